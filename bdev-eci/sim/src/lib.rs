@@ -1,0 +1,1 @@
+//! The simulated host: the real engine on seeded, faulty devices.

@@ -1,0 +1,1 @@
+//! A polling vhost-user-blk front end for tests, replay and benchmarks.

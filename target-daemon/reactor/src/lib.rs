@@ -1,0 +1,1 @@
+//! The embedded runtime: polling reactors, io_uring and vhost-user-blk.

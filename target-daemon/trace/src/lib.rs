@@ -1,0 +1,1 @@
+//! Block trace readers, analysis, simulation and replay.
