@@ -1,7 +1,31 @@
 //! Reuse distances, hit curves, partitioning and write policy.
+//!
+//! An [`Analyzer`] watches the requests of every VM on a cache and, once an interval, makes a
+//! [`Plan`]: a size and a [`Policy`] for each. An [`Admission`] applies one VM's policy to its
+//! requests. [`TraceAnalysis`] gives exact figures for a single trace.
+//!
+//! Nothing here does I/O or reads a clock, so the live target and the simulator share all of it.
 
 #![forbid(unsafe_code)]
 
+mod access;
+mod admission;
+mod analyzer;
+mod exact;
+mod histogram;
+mod paper;
+mod partition;
+mod plan;
 mod policy;
+mod recency;
+mod settings;
+mod tracker;
+mod vm;
 
-pub use policy::{Scheme, WritePolicy};
+pub use access::{Class, Classes, blocks_of};
+pub use admission::{Admission, Verdict};
+pub use analyzer::Analyzer;
+pub use exact::{CurvePoint, Suggestion, TraceAnalysis};
+pub use plan::{Decision, Feedback, Plan, VmFeedback};
+pub use policy::{Policy, Scheme, WritePolicy};
+pub use settings::{DEFAULT_MIN_BLOCKS, Sampling, Settings, VmSettings};

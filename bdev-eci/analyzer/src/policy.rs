@@ -31,3 +31,31 @@ pub enum WritePolicy {
     /// To the HDD, and reads do not fill the cache.
     Bypass,
 }
+
+/// Everything that decides which of a VM's blocks enter the cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Policy {
+    pub write: WritePolicy,
+    /// A stream that has run for longer than this goes round the cache. 0 turns that off.
+    pub sequential_cutoff_bytes: u64,
+}
+
+impl Policy {
+    /// A write policy with no admission filter.
+    pub fn plain(write: WritePolicy) -> Self {
+        Self {
+            write,
+            ..Self::default()
+        }
+    }
+
+    /// Which blocks the policy lets in, in a few words.
+    pub fn describe_admission(&self) -> String {
+        match (self.write, self.sequential_cutoff_bytes) {
+            (WritePolicy::Bypass, _) => "nothing",
+            (_, 0) => "all",
+            _ => "all but streams",
+        }
+        .into()
+    }
+}
