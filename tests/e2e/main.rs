@@ -1,0 +1,14 @@
+//! The end-to-end suite: the real binary, driven through its sockets as users drive it.
+//!
+//! `tests/run` fetches the tools that it needs. `ECI_TEST_SEED` replays a random load, and
+//! `ECI_TEST_KEEP=1` keeps the scratch directory of a test that fails.
+
+#[macro_use]
+mod harness;
+
+mod clients;
+mod crash;
+mod damage;
+mod data;
+mod guest;
+mod partitions;
