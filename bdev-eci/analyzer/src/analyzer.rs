@@ -125,15 +125,6 @@ impl Analyzer {
         self.wants_replan
     }
 
-    /// Each size at which more of a VM's block reads would hit under LRU write-back, with those
-    /// hits as a share of all its accesses.
-    pub fn read_hit_curve(&self, vm: u32) -> Vec<(u64, f64)> {
-        self.vms
-            .get(&vm)
-            .map(|vm| vm.history.read_hit_curve())
-            .unwrap_or_default()
-    }
-
     /// The memory that is held for a VM.
     pub fn memory_bytes(&self, vm: u32) -> usize {
         self.vms.get(&vm).map_or(0, Vm::memory_bytes)

@@ -28,4 +28,4 @@ pub use analyzer::Analyzer;
 pub use exact::{CurvePoint, Suggestion, TraceAnalysis};
 pub use plan::{Decision, Feedback, Plan, VmFeedback};
 pub use policy::{Policy, Scheme, WritePolicy};
-pub use settings::{DEFAULT_MIN_BLOCKS, Sampling, Settings, VmSettings};
+pub use settings::{DEFAULT_MIN_BLOCKS, HDD_BYTES_PER_MS, Sampling, Settings, VmSettings};

@@ -94,11 +94,6 @@ impl History {
         self.useful.demand().saturating_sub(1)
     }
 
-    /// Each size at which more block reads would hit under LRU, and the share of accesses that do.
-    pub fn read_hit_curve(&self) -> Vec<(u64, f64)> {
-        self.curve(&self.useful).collect()
-    }
-
     /// The paper's h(c), at each size where it rises.
     fn curve(&self, distances: &Distances) -> impl Iterator<Item = (u64, f64)> {
         let accesses = (self.accesses + self.interval.total() as f64).max(f64::MIN_POSITIVE);

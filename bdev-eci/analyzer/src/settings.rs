@@ -1,11 +1,16 @@
 //! What the operator sets, for a cache and for each VM.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::policy::{Scheme, WritePolicy};
 
 /// The paper's least partition, for a VM with no minimum of its own.
 pub const DEFAULT_MIN_BLOCKS: u64 = 1000;
+
+/// The HDD's transfer rate, at which read-ahead is charged: 150 MB/s.
+pub const HDD_BYTES_PER_MS: f64 = 150_000.0;
 
 /// Whether the analyzer may follow only a sample of a VM's blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +26,8 @@ pub enum Sampling {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub scheme: Scheme,
+    /// The time between decisions, for which `adaptive` hands out the endurance budget.
+    pub interval: Duration,
     /// `eci` makes a VM read-only when (WAW + WAR) / accesses reaches this.
     pub write_threshold: f64,
     /// The SSD writes that `adaptive` may spend, metadata included.
@@ -41,12 +48,13 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             scheme: Scheme::default(),
+            interval: Duration::from_secs(10),
             write_threshold: 0.5,
             budget_bytes_per_day: None,
             sampling: Sampling::default(),
             ssd_latency_us: None,
             hdd_latency_us: None,
-            sequential_cutoff_bytes: 4 << 20,
+            sequential_cutoff_bytes: 128 << 20,
             keep_history: false,
         }
     }
