@@ -38,6 +38,7 @@ pub trait Host: Sized + 'static {
     /// Offsets and lengths are multiples of the device's sector. The slices lie in a
     /// [`Host::Memory`]. Until the completion, the engine neither frees nor touches them, and does
     /// not complete the request that `io` names; the host in turn keeps the shard alive.
+    /// The request value itself may move.
     fn submit(&self, device: &Self::Device, io: Io<'_, Self::Request>, token: Token);
 }
 
@@ -62,7 +63,8 @@ pub enum Io<'a, R> {
         request: &'a R,
         range: Range<usize>,
     },
-    /// Makes every write that completed before it durable.
+    /// Makes every write that completed before it durable. [`IoError::Unsupported`] counts as
+    /// success: what a device can promise is in [`crate::runtime::DeviceInfo::flushable`].
     Flush,
     /// Gives the range up. It may fail with [`IoError::Unsupported`].
     Discard {

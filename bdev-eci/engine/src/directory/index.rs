@@ -106,7 +106,12 @@ impl Index {
     /// Prefetches the entry `depth` steps down the block's chain. The earlier ones should be cached.
     #[inline]
     pub fn prefetch_chain(&self, table: &SlotTable, block: Block, depth: usize) {
-        let mut link = *self.head(self.bucket_of(block));
+        self.prefetch_at(table, self.bucket_of(block), depth);
+    }
+
+    #[inline]
+    pub fn prefetch_at(&self, table: &SlotTable, bucket: usize, depth: usize) {
+        let mut link = *self.head(bucket.min(self.buckets - 1));
         for _ in 0..depth {
             // The unused entry 0 links to itself, which saves a branch that cannot be predicted.
             link = table.entry(Slot(link)).chain.get();

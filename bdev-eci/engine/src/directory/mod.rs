@@ -140,6 +140,11 @@ impl Directory {
         self.lru.after(&self.table, previous)
     }
 
+    /// All of those slots, in that order.
+    pub(crate) fn by_age(&self) -> impl Iterator<Item = Slot> {
+        std::iter::successors(self.after(None), |&slot| self.after(Some(slot)))
+    }
+
     pub(crate) fn reserve(&mut self, entries: u64) {
         self.index.reserve(entries as usize);
     }
@@ -158,6 +163,12 @@ impl Directory {
     /// order meets every block that stays cached throughout, whatever else changes.
     pub(crate) fn set_scanned(&mut self, scanned: bool) {
         self.index.scanned = scanned;
+    }
+
+    /// Prefetches what a pass over the buckets will need soon after `bucket`.
+    pub(crate) fn prefetch_buckets_ahead(&self, bucket: usize) {
+        self.index.prefetch_at(&self.table, bucket + 16, 0);
+        self.index.prefetch_at(&self.table, bucket + 8, 1);
     }
 
     /// The slots in a hash bucket, or `None` past the last bucket.

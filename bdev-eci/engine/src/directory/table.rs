@@ -92,6 +92,8 @@ impl Flags {
     pub(crate) const OVERDUE: Flags = Flags(1 << 44);
     /// It is dirty, and the last attempt to write it back failed.
     pub(crate) const STUCK: Flags = Flags(1 << 45);
+    /// It is dirty, and failed its checksum.
+    pub(crate) const DAMAGED: Flags = Flags(1 << 46);
 
     pub const fn and(self, other: Flags) -> Flags {
         Flags(self.0 | other.0)

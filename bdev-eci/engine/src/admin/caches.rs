@@ -1,0 +1,452 @@
+//! Opens, formats, changes and closes caches.
+
+use serde_json::Value;
+
+use super::params::{CreateCache, Params, Size};
+use super::state::{Cache, Wear};
+use super::{Claim, Control};
+use crate::analysis::{CacheId, Command};
+use crate::device::Device;
+use crate::format::Piece;
+use crate::format::chain::ChainHead;
+use crate::format::record::Record;
+use crate::format::root::Root;
+use crate::format::superblock::{Superblock, format_uuid};
+use crate::format::tail::Tail;
+use crate::host::{Host, IoError};
+use crate::layout::Layout;
+use crate::partition::Partition;
+use crate::platform::Platform;
+use crate::recover::{Header, Loaded, Online, OpenError, load, read_header};
+use crate::rpc::{RpcError, check_name};
+use crate::runtime::{Claimed, DeviceInfo, Runtime};
+use crate::shard::Shard;
+use crate::stats::Histogram;
+use crate::units::format_size;
+
+const BLOCK_BYTES_DEFAULT: u32 = 4096;
+
+impl<R: Runtime, P: Platform> Control<R, P> {
+    pub(super) async fn create_cache(&self, spec: CreateCache) -> Result<Value, RpcError> {
+        check_name("cache", &spec.name)?;
+        let _lock = self.exclusive().await?;
+        let name = spec.name.clone();
+        {
+            let state = self.state.borrow();
+            if state.cache_id(&name).is_ok()
+                || state
+                    .waiting_caches
+                    .iter()
+                    .any(|waiting| waiting.name == name)
+            {
+                return Err(RpcError::new(
+                    RpcError::EXISTS,
+                    format!("a cache named {name} exists"),
+                ));
+            }
+        }
+        self.open_or_wait(spec).await?;
+        self.serve_waiting_volumes().await;
+        Ok(name.into())
+    }
+
+    pub(super) async fn open_or_wait(&self, spec: CreateCache) -> Result<(), RpcError> {
+        let Claimed { claim, info } = match self.claim(&spec.cache_bdev_name).await {
+            Err(error) if error.code == RpcError::NO_DEVICE && spec.wait => {
+                self.state.borrow_mut().waiting_caches.push(spec);
+                return Ok(());
+            }
+            claimed => claimed?,
+        };
+        let opened = self.open(spec, (claim.clone(), info)).await;
+        if opened.is_err() {
+            self.runtime.release(claim).await;
+        }
+        opened
+    }
+
+    /// Claims a bdev whose geometry the engine can work with.
+    pub(super) async fn claim(&self, bdev: &str) -> Result<Claimed<R::Host>, RpcError> {
+        let mut claimed = self.runtime.claim(bdev).await?;
+        let sector_bytes = claimed.info.sector_bytes;
+        if sector_bytes.is_power_of_two() && (512..=4096).contains(&sector_bytes) {
+            claimed.info.size_bytes -= claimed.info.size_bytes % u64::from(sector_bytes);
+            return Ok(claimed);
+        }
+        self.runtime.release(claimed.claim).await;
+        Err(RpcError::new(
+            RpcError::INVALID,
+            format!("{bdev} has sectors of {sector_bytes} bytes; only 512 to 4096 work"),
+        ))
+    }
+
+    async fn open(
+        &self,
+        mut spec: CreateCache,
+        ssd: (Claim<R>, DeviceInfo),
+    ) -> Result<(), RpcError> {
+        let (info, device_bytes) = (ssd.1.clone(), ssd.1.size_bytes);
+        let refuse = |code, cause: &dyn std::fmt::Display| {
+            RpcError::new(
+                code,
+                format!("cannot use {} as a cache: {cause}", shown(&info)),
+            )
+        };
+        let unopened = |error: OpenError| match error {
+            OpenError::Read(_) => refuse(RpcError::IO, &error),
+            OpenError::Memory(_) => refuse(RpcError::NO_MEMORY, &error),
+            _ => refuse(RpcError::INVALID, &error),
+        };
+        let unwritten =
+            |error: IoError| refuse(RpcError::IO, &format_args!("it cannot be written: {error}"));
+        if info.readonly {
+            return Err(refuse(RpcError::INVALID, &"it is read-only"));
+        }
+        let asked_bytes = spec
+            .block_size
+            .map(|size| u32::try_from(size.0).unwrap_or(u32::MAX));
+        let read = || {
+            self.on_device(0, ssd.clone(), async move |shard, device| {
+                read_header(&Online { shard, device }, device_bytes).await
+            })
+        };
+        let found = read().await?;
+        if let Ok(header) = &found {
+            let uuid = header.survey.superblock.uuid();
+            if let Some(other) = self
+                .state
+                .borrow()
+                .caches
+                .values()
+                .find(|cache| cache.shared.uuid == uuid)
+            {
+                return Err(refuse(
+                    RpcError::BUSY,
+                    &format_args!("it, or a copy of it, is open as {}", other.spec.name),
+                ));
+            }
+        }
+        let header = if spec.format || matches!(found, Err(OpenError::Blank)) {
+            let layout = Layout::new(device_bytes, asked_bytes.unwrap_or(BLOCK_BYTES_DEFAULT))
+                .map_err(|error| unopened(error.into()))?;
+            self.check_ram(&layout)
+                .map_err(|cause| refuse(RpcError::NO_MEMORY, &cause))?;
+            let uuid = self.platform.random();
+            self.on_device(0, ssd.clone(), async move |shard, device| {
+                format(shard, device, &layout, uuid).await
+            })
+            .await?
+            .map_err(unwritten)?;
+            tracing::info!(cache = spec.name, "formatted {}", shown(&info));
+            read().await?.map_err(unopened)?
+        } else {
+            let header = found.map_err(unopened)?;
+            self.check_ram(&header.survey.layout)
+                .map_err(|cause| refuse(RpcError::NO_MEMORY, &cause))?;
+            header
+        };
+        let (layout, uuid) = (header.survey.layout, header.survey.superblock.uuid());
+        if let Some(asked_bytes) = asked_bytes.filter(|&bytes| bytes != layout.block_bytes()) {
+            let (has, asked) = (
+                format_size(layout.bytes(1)),
+                format_size(asked_bytes.into()),
+            );
+            let cause = format!(
+                "its block_size is {has}, not {asked}; use {has}, or drain it and have it formatted"
+            );
+            return Err(refuse(RpcError::INVALID, &cause));
+        }
+
+        let tails = self
+            .read_tails(&header)
+            .map_err(|cause| refuse(RpcError::IO, &cause))?;
+        let recover = async move |shard: &Shard<R::Host>, device: &Device<R::Host>| {
+            let mut loaded = load(&Online { shard, device }, &header, &tails).await?;
+            Ok(settle(shard, device, &header, &mut loaded)
+                .await
+                .map(|()| (header, loaded)))
+        };
+        let (header, loaded) = self
+            .on_device(0, ssd.clone(), recover)
+            .await?
+            .map_err(unopened)?
+            .map_err(unwritten)?;
+
+        (spec.format, spec.block_size) = (false, Some(Size(layout.bytes(1))));
+        let settings = spec.options.settings(&layout);
+        let cache = self.adopt(spec, ssd, &header, loaded);
+        tracing::info!(
+            cache = cache.spec.name,
+            "opened {}: {} for blocks, UUID {}",
+            shown(&info),
+            format_size(layout.cache_bytes()),
+            format_uuid(uuid)
+        );
+        let mut state = self.state.borrow_mut();
+        let id = CacheId(state.take_id());
+        state.caches.insert(id, cache);
+        self.command(Command::AddCache {
+            cache: id,
+            block_bytes: layout.block_bytes(),
+            settings,
+        });
+        Ok(())
+    }
+
+    fn check_ram(&self, layout: &Layout) -> Result<(), String> {
+        let (needed, available) = (layout.ram_bytes(), self.platform.available_ram_bytes());
+        if needed <= available {
+            return Ok(());
+        }
+        Err(format!(
+            "its map needs {} of RAM, and {} is available; use a larger block_size (each doubling halves the need) or a smaller device",
+            format_size(needed),
+            format_size(available)
+        ))
+    }
+
+    /// What the last process acknowledged and had not committed, by root.
+    fn read_tails(&self, header: &Header) -> Result<Vec<Vec<Record>>, String> {
+        let (layout, uuid) = (&header.survey.layout, header.survey.superblock.uuid());
+        let read = |root: &Option<Root>| match root.filter(|root| root.tail_key != 0) {
+            None => Ok(Vec::new()),
+            Some(root) => {
+                let memory =
+                    self.platform
+                        .open_tail(uuid, root.index, Tail::words(layout.block_bytes()))?;
+                Ok(Tail::new(memory, layout, root.tail_key).read(layout, root.journal.end))
+            }
+        };
+        header.roots.iter().map(read).collect()
+    }
+
+    /// Makes a cache of what recovery found, with every volume parked.
+    fn adopt(
+        &self,
+        spec: CreateCache,
+        (claim, info): (Claim<R>, DeviceInfo),
+        header: &Header,
+        loaded: Loaded,
+    ) -> Cache<R::Host> {
+        let (roots, now) = (|| (0..).zip(&header.roots), self.platform.now());
+        let mut cache = Cache {
+            spec,
+            claim: Some(claim),
+            info,
+            shared: loaded.shared,
+            pool: loaded.free,
+            free_roots: header
+                .roots
+                .iter()
+                .flatten()
+                .filter(|root| root.is_free())
+                .map(|root| (root.index, root.sequence))
+                .collect(),
+            damaged_roots: roots()
+                .filter(|(_, root)| root.is_none())
+                .map(|(index, _)| index)
+                .collect(),
+            parked: Default::default(),
+            parked_until: None,
+            interval_started: now,
+            wear: Wear::default(),
+            write_price_ms: 0.0,
+            decisions: 0,
+            repartitioned_blocks: 0,
+            analysis_duration: Histogram::default(),
+        };
+        if !cache.damaged_roots.is_empty() {
+            tracing::error!(
+                cache = cache.spec.name,
+                "{} roots are damaged in both copies",
+                cache.damaged_roots.len()
+            );
+        }
+        for recovered in loaded.volumes {
+            let root = &recovered.partition.journal.root;
+            let vm = root.name();
+            self.platform.remove_tail(cache.shared.uuid, root.index);
+            if root.damaged != 0 {
+                tracing::error!(vm, "its journal is damaged, and it had dirty data");
+            } else if recovered.cooled {
+                tracing::warn!(vm, "its metadata is damaged, which costs only clean blocks");
+            } else if root.stopped == 0 {
+                tracing::info!(
+                    vm,
+                    "recovered {} of dirty data",
+                    format_size(cache.layout().bytes(recovered.partition.dirty))
+                );
+            }
+            if recovered.dropped_records > 0 {
+                tracing::warn!(
+                    vm,
+                    "{} unflushed changes had not reached the SSD, and are gone",
+                    recovered.dropped_records
+                );
+            }
+            cache.park(recovered.partition, now);
+        }
+        cache
+    }
+
+    pub(super) async fn set_cache(
+        &self,
+        (name, params): (String, Params),
+    ) -> Result<Value, RpcError> {
+        let id = {
+            let mut state = self.state.borrow_mut();
+            let id = state.cache_id(&name)?;
+            let cache = state.cache(id);
+            cache.spec.options = cache.spec.options.with(params.0)?;
+            self.command(Command::SetCache {
+                cache: id,
+                settings: cache.spec.options.settings(&cache.layout()),
+            });
+            id
+        };
+        self.plan(id, None).await;
+        Ok(true.into())
+    }
+
+    /// Closes a cache. What is on the SSD stays there, and opens again.
+    pub(super) async fn delete_cache(
+        &self,
+        (name, mut params): (String, Params),
+    ) -> Result<Value, RpcError> {
+        let force: bool = params.optional("force")?;
+        params.end()?;
+        let _lock = self.exclusive().await?;
+        let id = {
+            let mut state = self.state.borrow_mut();
+            if state
+                .waiting_caches
+                .extract_if(.., |waiting| waiting.name == name)
+                .count()
+                > 0
+            {
+                return Ok(true.into());
+            }
+            let id = state.cache_id(&name)?;
+            if let Some((_, volume)) = state.volumes_of(id).next() {
+                return Err(RpcError::new(
+                    RpcError::BUSY,
+                    format!(
+                        "cache {name} serves volume {}; delete its volumes first",
+                        volume.spec.name
+                    ),
+                ));
+            }
+            if let Some(parked) = state
+                .cache(id)
+                .parked
+                .values()
+                .find(|parked| parked.dirty_bytes() > 0 && !force)
+            {
+                let (dirty, volume) = (format_size(parked.dirty_bytes()), &parked.name);
+                let message = format!(
+                    "cache {name} holds {dirty} of dirty data of volume {volume}; create that volume and delete it, which drains it, or pass force to leave the data on the SSD"
+                );
+                return Err(RpcError::new(RpcError::BUSY, message));
+            }
+            id
+        };
+        self.close(id).await;
+        Ok(true.into())
+    }
+
+    pub(super) async fn close(&self, id: CacheId) {
+        let claim = self
+            .state
+            .borrow_mut()
+            .caches
+            .remove(&id)
+            .and_then(|cache| cache.claim);
+        self.command(Command::RemoveCache { cache: id });
+        if let Some(claim) = claim {
+            self.runtime.release(claim).await;
+        }
+    }
+}
+
+/// A device as the operator knows it.
+pub(super) fn shown(info: &DeviceInfo) -> String {
+    info.path
+        .as_ref()
+        .map_or_else(|| info.name.clone(), |path| path.display().to_string())
+}
+
+/// After the first write the old contents never open again, and until the last the new do not.
+async fn format<H: Host>(
+    shard: &Shard<H>,
+    device: &Device<H>,
+    layout: &Layout,
+    uuid: u128,
+) -> Result<(), IoError> {
+    let [first, second] = Superblock::new(layout, uuid, false).pieces(layout, device.sector_bytes);
+    device.write_durably(shard, &[first]).await?;
+    let roots = (0..layout.max_volumes())
+        .flat_map(|index| Root::free(uuid, index, 0).pieces(layout, device.sector_bytes));
+    device
+        .write_durably(shard, &roots.chain([second]).collect::<Vec<Piece>>())
+        .await?;
+    device
+        .write_durably(
+            shard,
+            &Superblock::new(layout, uuid, true).pieces(layout, device.sector_bytes),
+        )
+        .await
+}
+
+/// Makes the SSD say exactly what recovery concluded, before any slot is reused: tails become
+/// part of the journal, warm lists are dropped, and both copies of everything agree.
+async fn settle<H: Host>(
+    shard: &Shard<H>,
+    device: &Device<H>,
+    header: &Header,
+    loaded: &mut Loaded,
+) -> Result<(), IoError> {
+    let (layout, sector_bytes) = (&header.survey.layout, device.sector_bytes);
+    // After `kill -9`, what was read may still be in the SSD's volatile cache.
+    device.flush(shard).await?;
+    let mut repairs: Vec<Piece> = Vec::new();
+    if header.survey.degraded {
+        repairs.extend(header.survey.superblock.pieces(layout, sector_bytes));
+    }
+    for root in header
+        .roots
+        .iter()
+        .flatten()
+        .filter(|root| root.is_free() && header.unequal_roots.contains(&root.index))
+    {
+        repairs.extend(root.pieces(layout, sector_bytes));
+    }
+    for partition in loaded
+        .volumes
+        .iter_mut()
+        .map(|volume| &mut volume.partition)
+    {
+        let root = &mut partition.journal.root;
+        root.tail_key = 0;
+        if root.damaged == 0 {
+            commit(shard, device, partition).await?;
+        } else {
+            // Its chains stay as they are, for whoever decides what to do with it.
+            (root.sequence, root.warm) = (root.sequence + 1, ChainHead::default());
+            repairs.extend(root.pieces(layout, sector_bytes));
+        }
+    }
+    device.write_durably(shard, &repairs).await
+}
+
+/// Commits a partition that no volume is serving.
+pub(super) async fn commit<H: Host>(
+    shard: &Shard<H>,
+    device: &Device<H>,
+    partition: &mut Partition,
+) -> Result<(), IoError> {
+    let (commit, releasable) = partition.begin_commit(device.sector_bytes)?;
+    device.write_commit(shard, &commit).await?;
+    partition.journal.end_commit(&commit);
+    partition.release(releasable);
+    Ok(())
+}

@@ -1,0 +1,254 @@
+//! The control plane: the `bdev_eci_*` methods and the actuator, the same in every runtime.
+//!
+//! It runs on one thread that is no reactor, and reaches volumes only by message.
+
+mod actuator;
+mod attach;
+mod caches;
+mod detach;
+mod events;
+mod guard;
+mod handle;
+mod params;
+mod parked;
+mod report;
+mod state;
+
+use std::cell::RefCell;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, mpsc};
+
+use futures::channel::oneshot;
+use futures::future::{FutureExt, LocalBoxFuture};
+use futures::lock::Mutex;
+use futures::stream::{FuturesUnordered, StreamExt};
+use serde_json::Value;
+
+pub use self::handle::{AdminHandle, Inbox, StopReport, channel};
+use self::handle::{Event, stopping};
+use self::params::{Create, CreateCache, Params};
+use self::state::State;
+pub use crate::analysis::Analysis;
+use crate::analysis::Command;
+use crate::device::Device;
+use crate::host::Host;
+use crate::monitor::Consumer;
+use crate::platform::Platform;
+use crate::rpc::RpcError;
+use crate::runtime::{DeviceInfo, Runtime};
+use crate::shard::Shard;
+use crate::units::VolumeId;
+use crate::volume::Volume;
+
+type Claim<R> = <<R as Runtime>::Host as Host>::Claim;
+
+pub struct Admin<R: Runtime, P: Platform> {
+    control: Control<R, P>,
+    inbox: Inbox,
+}
+
+struct Control<R: Runtime, P: Platform> {
+    runtime: R,
+    platform: P,
+    handle: AdminHandle,
+    analysis: mpsc::Sender<Command>,
+    dropped: Vec<Arc<AtomicU64>>,
+    state: RefCell<State<R::Host>>,
+    /// Held by whatever adds or removes a cache or a volume, and true once all have stopped.
+    /// Statistics and drains do without it.
+    lock: Mutex<bool>,
+}
+
+/// Makes the control plane and the work of the analyzer's thread. `rings` has one for each reactor.
+pub fn new<R: Runtime, P: Platform>(
+    runtime: R,
+    platform: P,
+    inbox: Inbox,
+    rings: Vec<Consumer>,
+) -> (Admin<R, P>, Analysis) {
+    let (analysis, commands) = mpsc::channel();
+    let (handle, plans) = (inbox.handle.clone(), inbox.handle.clone());
+    let dropped = rings.iter().map(Consumer::dropped).collect();
+    let control = Control {
+        runtime,
+        platform,
+        handle,
+        analysis,
+        dropped,
+        state: RefCell::new(State::new()),
+        lock: Mutex::new(false),
+    };
+    let publish = Box::new(move |planned| plans.send(Event::Planned(planned)));
+    (
+        Admin { control, inbox },
+        Analysis::new(rings, commands, publish),
+    )
+}
+
+impl<R: Runtime, P: Platform> Admin<R, P> {
+    /// Serves the handles until [`AdminHandle::stop`].
+    pub async fn run(self) {
+        let Admin { control, mut inbox } = self;
+        // Each yields whether the control plane has stopped.
+        let mut work: FuturesUnordered<LocalBoxFuture<'_, bool>> = FuturesUnordered::new();
+        let mut chores =
+            pin!(futures::future::join(control.run_intervals(), control.run_parking()).fuse());
+        loop {
+            futures::select_biased! {
+                stopped = work.select_next_some() => if stopped { return },
+                _ = chores => {}
+                event = inbox.events.select_next_some() => match event {
+                    // These two keep their order, and never wait.
+                    Event::Planned(planned) => control.apply(planned),
+                    Event::Surrendered { cache, volume, slots } => control.take_back(cache, volume, slots),
+                    event => work.push(control.handle(event).boxed_local()),
+                },
+            }
+        }
+    }
+}
+
+impl<R: Runtime, P: Platform> Control<R, P> {
+    async fn handle(&self, event: Event) -> bool {
+        match event {
+            Event::Call {
+                method,
+                params,
+                reply,
+            } => reply.send(self.call(&method, params).await),
+            Event::Stats(reply) => drop(reply.send(self.stats().await)),
+            Event::Device { event, done } => {
+                self.device_event(event).await;
+                drop(done);
+            }
+            Event::Stop { drain, reply } => {
+                drop(reply.send(self.stop(drain).await));
+                return true;
+            }
+            Event::Planned(_) | Event::Surrendered { .. } => {}
+        }
+        false
+    }
+
+    async fn call(&self, method: &str, params: Value) -> Result<Value, RpcError> {
+        let named = |params| {
+            let mut params = Params::new(params)?;
+            Ok::<_, RpcError>((params.required("name")?, params))
+        };
+        let result = match method {
+            "bdev_eci_get_stats" => return self.get_stats(Params::new(params)?).await,
+            "bdev_eci_flush" => return self.flush(named(params)?).await,
+            "bdev_eci_start_trace" => return self.start_trace(named(params)?),
+            "bdev_eci_stop_trace" => return self.stop_trace(named(params)?).await,
+            "bdev_eci_create_cache" => self.create_cache(CreateCache::parse(params)?).await,
+            "bdev_eci_set_cache" => self.set_cache(named(params)?).await,
+            "bdev_eci_delete_cache" => self.delete_cache(named(params)?).await,
+            "bdev_eci_create" => self.create(Create::parse(params)?).await,
+            "bdev_eci_set" => self.set(named(params)?).await,
+            "bdev_eci_delete" => self.delete(named(params)?).await,
+            _ => {
+                return Err(RpcError::new(
+                    RpcError::METHOD_NOT_FOUND,
+                    "Method not found",
+                ));
+            }
+        };
+        self.publish_config();
+        result
+    }
+
+    async fn exclusive(&self) -> Result<futures::lock::MutexGuard<'_, bool>, RpcError> {
+        let stopped = self.lock.lock().await;
+        if *stopped {
+            Err(stopping())
+        } else {
+            Ok(stopped)
+        }
+    }
+
+    fn command(&self, command: Command) {
+        // Without the analyzer's thread, partitions stay as they are.
+        let _ = self.analysis.send(command);
+    }
+
+    /// Runs `work` as a task on a reactor.
+    fn on_reactor<T, F>(
+        &self,
+        reactor: usize,
+        work: F,
+    ) -> impl Future<Output = Result<T, RpcError>> + use<R, P, T, F>
+    where
+        T: Send + 'static,
+        F: AsyncFnOnce(&Rc<Shard<R::Host>>) -> T + Send + 'static,
+    {
+        let (sender, result) = oneshot::channel();
+        let message = move |shard: &Rc<Shard<R::Host>>| {
+            let own = shard.clone();
+            shard
+                .tasks
+                .spawn(async move { drop(sender.send(work(&own).await)) });
+            shard.tasks.run();
+        };
+        self.runtime.send(reactor, Box::new(message));
+        result.map(|result| result.map_err(|_| stopping()))
+    }
+
+    /// Runs `work` on a reactor with a channel of its own to a device.
+    async fn on_device<T, F>(
+        &self,
+        reactor: usize,
+        (claim, info): (Claim<R>, DeviceInfo),
+        work: F,
+    ) -> Result<T, RpcError>
+    where
+        T: Send + 'static,
+        F: AsyncFnOnce(&Shard<R::Host>, &Device<R::Host>) -> T + Send + 'static,
+    {
+        let task = async move |shard: &Rc<Shard<R::Host>>| {
+            let device = Device::open(shard, &claim, &info)
+                .map_err(|cause| RpcError::new(RpcError::IO, cause))?;
+            Ok(work(shard, &device).await)
+        };
+        self.on_reactor(reactor, task).await?
+    }
+
+    /// Runs `work` on a volume, on its reactor.
+    async fn on_volume<T, F>(&self, id: VolumeId, work: F) -> Result<T, RpcError>
+    where
+        T: Send + 'static,
+        F: AsyncFnOnce(Rc<Volume<R::Host>>) -> T + Send + 'static,
+    {
+        let gone = || RpcError::new(RpcError::NO_DEVICE, "the volume was deleted meanwhile");
+        let reactor = self
+            .state
+            .borrow()
+            .volumes
+            .get(&id)
+            .ok_or_else(gone)?
+            .reactor;
+        let task = async move |shard: &Rc<Shard<R::Host>>| Some(work(shard.volume(id)?).await);
+        self.on_reactor(reactor, task).await?.ok_or_else(gone)
+    }
+
+    fn publish_config(&self) {
+        let state = self.state.borrow();
+        let caches = state
+            .caches
+            .values()
+            .map(|cache| &cache.spec)
+            .chain(&state.waiting_caches);
+        let volumes = state
+            .volumes
+            .values()
+            .map(|volume| &volume.spec)
+            .chain(&state.waiting_volumes);
+        self.runtime.publish_config(
+            caches
+                .map(CreateCache::to_call)
+                .chain(volumes.map(Create::to_call))
+                .collect(),
+        );
+    }
+}

@@ -1,0 +1,91 @@
+//! A volume's commit record: who it is, and how far its journal counts.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::chain::ChainHead;
+use super::{Piece, seal, twice, unseal};
+use crate::layout::Layout;
+
+const MAGIC: [u8; 8] = *b"ECIROOT\0";
+pub const NAME_BYTES_MAX: usize = 63;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Root {
+    magic: [u8; 8],
+    cache_uuid: [u8; 16],
+    pub index: u32,
+    /// 1 after a clean stop, when `disk` describes the disk as it was left.
+    pub stopped: u32,
+    /// The higher of the two copies counts.
+    pub sequence: u64,
+    /// Random, and 0 for a free root. Every checksum of the volume is tied to it.
+    pub uid: u64,
+    /// Names the run whose tail continues the journal, or is 0.
+    pub tail_key: u64,
+    /// What replay must arrive at.
+    pub dirty_blocks: u64,
+    /// 1 once replay has met damage. Slots that it could not account for may have been reused.
+    pub damaged: u64,
+    pub disk: DiskMark,
+    pub checkpoint: ChainHead,
+    pub journal: ChainHead,
+    /// The clean blocks at a clean stop.
+    pub warm: ChainHead,
+    name: [u8; NAME_BYTES_MAX + 1],
+}
+
+/// How a volume knows its disk again. See [`crate::platform::DiskFacts`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct DiskMark {
+    pub id: u64,
+    pub label: u64,
+    pub stamp: u64,
+    pub size_bytes: u64,
+    /// A hash of some of its sectors.
+    pub sample: u64,
+}
+
+impl Root {
+    pub fn free(cache_uuid: u128, index: u32, sequence: u64) -> Root {
+        Root {
+            magic: MAGIC,
+            cache_uuid: cache_uuid.to_be_bytes(),
+            index,
+            sequence,
+            ..Root::zeroed()
+        }
+    }
+
+    /// A root of an earlier format of the device, or from another place, is no root.
+    pub fn decode(bytes: &[u8], cache_uuid: u128, index: u32) -> Option<Root> {
+        unseal::<Root>(bytes).filter(|root| {
+            (root.magic, root.cache_uuid, root.index) == (MAGIC, cache_uuid.to_be_bytes(), index)
+                && root.sequence < u64::MAX / 2
+        })
+    }
+
+    pub fn pieces(&self, layout: &Layout, sector_bytes: u32) -> [Piece; 2] {
+        twice(layout.root_offsets(self.index), seal(self, sector_bytes))
+    }
+
+    pub fn is_free(&self) -> bool {
+        self.uid == 0
+    }
+
+    pub fn name(&self) -> String {
+        let len = self
+            .name
+            .iter()
+            .position(|&byte| byte == 0)
+            .unwrap_or(NAME_BYTES_MAX);
+        String::from_utf8_lossy(&self.name[..len]).replace(char::is_control, "?")
+    }
+
+    /// `name` has passed [`crate::rpc::check_name`].
+    pub fn set_name(&mut self, name: &str) {
+        self.name.fill(0);
+        self.name[..name.len()].copy_from_slice(name.as_bytes());
+    }
+}

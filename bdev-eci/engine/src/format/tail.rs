@@ -1,0 +1,81 @@
+//! A copy of the journal's uncommitted records, in memory that outlives the process.
+//!
+//! A guest outlives `kill -9` too, and reconnects. Were its acknowledged writes gone, its next
+//! FLUSH would vouch for data that no longer exists. Writing each record to the SSD before the
+//! acknowledgement would cost a second I/O for each write; this costs four stores.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::record::Record;
+use crate::checksum::mix;
+use crate::layout::Layout;
+use crate::platform::TailMemory;
+
+/// A ring of records. Each carries a check of its words, its number and the run that wrote it,
+/// so whatever state the memory is found in, the valid records are a prefix of what happened.
+pub struct Tail {
+    memory: Box<dyn TailMemory>,
+    key: u64,
+    record_words: usize,
+}
+
+impl Tail {
+    /// No more records than this may be uncommitted.
+    pub const RECORDS: u64 = 16384;
+
+    fn record_words(block_bytes: u32) -> usize {
+        if block_bytes > 32768 { 4 } else { 3 }
+    }
+
+    pub fn words(block_bytes: u32) -> usize {
+        Self::RECORDS as usize * (Self::record_words(block_bytes) + 1)
+    }
+
+    pub fn new(memory: Box<dyn TailMemory>, layout: &Layout, key: u64) -> Tail {
+        Tail {
+            memory,
+            key,
+            record_words: Self::record_words(layout.block_bytes()),
+        }
+    }
+
+    #[inline]
+    pub fn put(&self, number: u64, record: &Record) {
+        let words: [u64; 4] = bytemuck::cast(record.encode());
+        let cells = self.cells(number);
+        for (cell, &word) in cells[1..].iter().zip(&words) {
+            cell.store(word, Relaxed);
+        }
+        cells[0].store(self.check(number, &words), Relaxed);
+    }
+
+    /// The records from number `first` on.
+    pub fn read(&self, layout: &Layout, first: u64) -> Vec<Record> {
+        let get = |number| {
+            let (cells, mut words) = (self.cells(number), [0; 4]);
+            for (word, cell) in words.iter_mut().zip(&cells[1..]) {
+                *word = cell.load(Relaxed);
+            }
+            let bytes = &bytemuck::bytes_of(&words)[..layout.record_bytes()];
+            Record::decode(bytes, layout.slots())
+                .filter(|_| cells[0].load(Relaxed) == self.check(number, &words))
+        };
+        (first..first.saturating_add(Self::RECORDS))
+            .map_while(get)
+            .collect()
+    }
+
+    #[inline]
+    fn cells(&self, number: u64) -> &[AtomicU64] {
+        let stride = self.record_words + 1;
+        &self.memory.words()[(number % Self::RECORDS) as usize * stride..][..stride]
+    }
+
+    #[inline]
+    fn check(&self, number: u64, words: &[u64; 4]) -> u64 {
+        words[..self.record_words]
+            .iter()
+            .fold(mix(self.key, number), |check, &word| mix(check, word))
+    }
+}

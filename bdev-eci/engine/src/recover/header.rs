@@ -1,0 +1,147 @@
+//! What a device holds, and a cache's superblock and roots.
+
+use super::{OpenError, Source};
+use crate::format::root::Root;
+use crate::format::superblock::{MAGIC, Superblock, VERSION};
+use crate::host::PAGE_BYTES;
+use crate::layout::{Layout, PAGE};
+
+/// Volume managers, RAID and file systems all leave their marks this near to one end.
+const EDGE_BYTES: u64 = 1 << 20;
+const SAMPLES: u64 = 64;
+const ROOTS_PER_READ: u32 = 256;
+
+/// What a device holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    /// Zeroes, or a format that was interrupted.
+    Blank,
+    Foreign,
+    Cache {
+        uuid: u128,
+        block_bytes: u32,
+    },
+}
+
+pub(crate) struct Survey {
+    pub superblock: Superblock,
+    pub layout: Layout,
+    /// Only one copy of the superblock is as it should be.
+    pub degraded: bool,
+}
+
+pub(crate) struct Header {
+    pub survey: Survey,
+    /// `None` where both copies are damaged.
+    pub roots: Vec<Option<Root>>,
+    /// Roots of which one copy is damaged.
+    pub degraded_roots: Vec<u32>,
+    /// Those, and roots of which one copy missed the last write.
+    pub unequal_roots: Vec<u32>,
+}
+
+pub(crate) async fn survey(source: &impl Source, device_bytes: u64) -> Result<Survey, OpenError> {
+    let device_bytes = device_bytes / PAGE * PAGE;
+    if device_bytes == 0 {
+        return Err(OpenError::Blank);
+    }
+    let (first, last) = (
+        source.read(0, PAGE_BYTES).await,
+        source.read(device_bytes - PAGE, PAGE_BYTES).await,
+    );
+    let decode = |page: &Result<_, OpenError>| page.as_deref().ok().and_then(Superblock::decode);
+    // The first copy is written first, so it is never the older one.
+    let Some(superblock) = decode(&first).or(decode(&last)) else {
+        let marked = first?.starts_with(&MAGIC) | last?.starts_with(&MAGIC);
+        return Err(match marked {
+            true => OpenError::Damaged,
+            false if is_blank(source, device_bytes).await? => OpenError::Blank,
+            false => OpenError::Foreign,
+        });
+    };
+    if superblock.version > VERSION {
+        return Err(OpenError::Newer(superblock.version));
+    }
+    if !superblock.is_ready() {
+        // With the first copy lost, the second may merely have missed the last step.
+        return Err(if decode(&first).is_some() {
+            OpenError::Blank
+        } else {
+            OpenError::Damaged
+        });
+    }
+    if superblock.device_bytes > device_bytes {
+        return Err(OpenError::Shrunk {
+            formatted_bytes: superblock.device_bytes,
+            device_bytes,
+        });
+    }
+    let layout = Layout::new(superblock.device_bytes, superblock.block_bytes)?;
+    let second = source
+        .read(layout.superblock_offsets()[1], PAGE_BYTES)
+        .await;
+    Ok(Survey {
+        superblock,
+        layout,
+        degraded: [decode(&first), decode(&second)] != [Some(superblock); 2],
+    })
+}
+
+async fn is_blank(source: &impl Source, device_bytes: u64) -> Result<bool, OpenError> {
+    let edge_bytes = EDGE_BYTES.min(device_bytes);
+    let samples = (1..SAMPLES).map(|nth| (device_bytes / SAMPLES * nth / PAGE * PAGE, PAGE));
+    for (offset_bytes, len_bytes) in [(0, edge_bytes), (device_bytes - edge_bytes, edge_bytes)]
+        .into_iter()
+        .chain(samples)
+    {
+        let bytes = source.read(offset_bytes, len_bytes as usize).await?;
+        if bytes.chunks(PAGE_BYTES).any(|page| page != [0; PAGE_BYTES]) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+pub(crate) async fn read_header(
+    source: &impl Source,
+    device_bytes: u64,
+) -> Result<Header, OpenError> {
+    let survey = survey(source, device_bytes).await?;
+    let (layout, uuid) = (survey.layout, survey.superblock.uuid());
+    let mut header = Header {
+        survey,
+        roots: Vec::new(),
+        degraded_roots: Vec::new(),
+        unequal_roots: Vec::new(),
+    };
+    for first in (0..layout.max_volumes()).step_by(ROOTS_PER_READ as usize) {
+        let count = ROOTS_PER_READ.min(layout.max_volumes() - first);
+        let [a, b] = layout.root_offsets(first);
+        let len_bytes = count as usize * PAGE_BYTES;
+        let copies = [
+            source.read(a, len_bytes).await,
+            source.read(b, len_bytes).await,
+        ];
+        for (at, index) in (first..first + count).enumerate() {
+            let roots = copies
+                .each_ref()
+                .map(|pages| Root::decode(&pages.as_ref().ok()?[at * PAGE_BYTES..], uuid, index));
+            match (
+                roots.iter().flatten().count(),
+                copies.iter().find_map(|pages| pages.as_ref().err()),
+            ) {
+                // What could not be read may come back, and must not be written over.
+                (0, Some(error)) => return Err(error.clone()),
+                (1, _) => header.degraded_roots.push(index),
+                _ => {}
+            }
+            header
+                .unequal_roots
+                .extend((roots[0] != roots[1]).then_some(index));
+            header
+                .roots
+                .push(roots.into_iter().flatten().max_by_key(|root| root.sequence));
+        }
+    }
+    Ok(header)
+}

@@ -1,0 +1,108 @@
+//! Reads a cache from its SSD. Nothing here writes, so `inspect` uses it too.
+
+mod header;
+mod replay;
+
+use std::ops::Deref;
+
+pub use header::Contents;
+pub(crate) use header::{Header, read_header, survey};
+pub(crate) use replay::{Loaded, Recovered, load};
+
+use crate::buffers::Buffer;
+use crate::device::{Device, Ticket};
+use crate::format::superblock::VERSION;
+use crate::host::{Host, Io, IoError};
+use crate::layout::LayoutError;
+use crate::shard::Shard;
+use crate::units::format_size;
+
+const READ_ATTEMPTS: u32 = 3;
+
+/// Why a device could not be opened as a cache.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum OpenError {
+    #[error("it is blank")]
+    Blank,
+    #[error(
+        "it holds data that is not an eci-target cache; if that may be destroyed, ask for it to be formatted"
+    )]
+    Foreign,
+    #[error("both copies of its superblock are damaged; formatting it gives up any dirty data")]
+    Damaged,
+    #[error(
+        "it has format version {0}, and this eci-target reads version {VERSION}; use a newer eci-target"
+    )]
+    Newer(u32),
+    #[error("it was formatted at {}, and now has only {}", format_size(*.formatted_bytes), format_size(*.device_bytes))]
+    Shrunk {
+        formatted_bytes: u64,
+        device_bytes: u64,
+    },
+    #[error(
+        "it cannot be read at byte {0}; repair or copy the device, or format it and give up any dirty data"
+    )]
+    Read(u64),
+    #[error("its map needs {} of RAM, which could not be allocated; use a larger block size", format_size(*.0))]
+    Memory(u64),
+    #[error(transparent)]
+    Layout(#[from] LayoutError),
+}
+
+/// Where recovery reads from. Offsets and lengths are whole pages, and lengths 1 MiB at most.
+pub(crate) trait Source {
+    type Bytes: Deref<Target = [u8]>;
+    type Read;
+
+    /// Starts a read, which must be finished.
+    async fn start(&self, offset_bytes: u64, len_bytes: usize) -> Self::Read;
+
+    async fn finish(&self, read: Self::Read) -> Result<Self::Bytes, IoError>;
+
+    /// Lets the reads that were started get under way before a long computation.
+    async fn pause(&self);
+
+    async fn read(&self, offset_bytes: u64, len_bytes: usize) -> Result<Self::Bytes, OpenError> {
+        for _ in 0..READ_ATTEMPTS {
+            if let Ok(bytes) = self.finish(self.start(offset_bytes, len_bytes).await).await {
+                return Ok(bytes);
+            }
+        }
+        Err(OpenError::Read(offset_bytes))
+    }
+}
+
+/// A device on a reactor.
+pub(crate) struct Online<'a, H: Host> {
+    pub shard: &'a Shard<H>,
+    pub device: &'a Device<H>,
+}
+
+impl<'a, H: Host> Source for Online<'a, H> {
+    type Bytes = Buffer<'a, H>;
+    type Read = Result<(Buffer<'a, H>, Ticket), IoError>;
+
+    async fn start(&self, offset_bytes: u64, len_bytes: usize) -> Self::Read {
+        let mut buffer = self.shard.buffer(len_bytes).await?;
+        let ticket = self.device.start(
+            self.shard,
+            Io::Read {
+                offset_bytes,
+                into: &mut buffer,
+            },
+        );
+        Ok((buffer, ticket))
+    }
+
+    async fn finish(&self, read: Self::Read) -> Result<Self::Bytes, IoError> {
+        let (buffer, ticket) = read?;
+        self.device
+            .finish(self.shard, ticket)
+            .await
+            .map(|()| buffer)
+    }
+
+    async fn pause(&self) {
+        self.shard.tasks.yield_turn().await;
+    }
+}

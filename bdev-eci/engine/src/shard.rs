@@ -1,0 +1,217 @@
+//! The engine's state on one reactor, and the calls through which its host drives it.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::Poll;
+
+use slab::Slab;
+
+use crate::buffers::{Buffer, Buffers};
+use crate::host::{Host, IoError, Request, Token};
+use crate::monitor::{Producer, Record};
+use crate::tasks::{TaskId, Tasks, park};
+use crate::units::VolumeId;
+use crate::volume::{Hit, Job, Plan, Volume};
+
+/// How long a task waits for the host to find memory before its request fails.
+const BUFFER_WAIT_NS: u64 = 10_000_000_000;
+
+pub struct Shard<H: Host> {
+    pub(crate) tasks: Tasks,
+    /// By [`VolumeId`].
+    volumes: RefCell<Vec<Option<Rc<Volume<H>>>>>,
+    ios: RefCell<Slab<InFlight<H>>>,
+    /// Requests run on tasks that are kept for the next one, so serving them allocates nothing.
+    idle_workers: RefCell<Vec<(TaskId, Mailbox<H>)>>,
+    buffers: Buffers<H>,
+    monitor: RefCell<Producer>,
+    host: H,
+}
+
+pub(crate) enum InFlight<H: Host> {
+    Hit(Hit<H>),
+    Started,
+    Awaited(TaskId),
+    Done(Result<(), IoError>),
+}
+
+type Mailbox<H> = Rc<Cell<Option<(Rc<Volume<H>>, Job<H>)>>>;
+
+impl<H: Host> Shard<H> {
+    pub fn new(host: H, monitor: Producer) -> Rc<Self> {
+        Rc::new(Shard {
+            tasks: Tasks::default(),
+            volumes: RefCell::default(),
+            ios: RefCell::new(Slab::with_capacity(1024)),
+            idle_workers: RefCell::default(),
+            buffers: Buffers::new(),
+            monitor: RefCell::new(monitor),
+            host,
+        })
+    }
+
+    #[inline]
+    pub fn host(&self) -> &H {
+        &self.host
+    }
+
+    /// Serves a guest's request. It may complete before this returns.
+    #[inline]
+    pub fn submit(self: &Rc<Self>, volume: VolumeId, request: H::Request) {
+        match self.volume(volume) {
+            Some(volume) => volume.submit(request),
+            None => request.complete(Err(IoError::Failed)),
+        }
+    }
+
+    /// Ends an I/O and runs whatever waited for it, which may start more and complete requests.
+    #[inline]
+    pub fn complete(self: &Rc<Self>, token: Token, result: Result<(), IoError>) {
+        let (mut ios, key) = (self.ios.borrow_mut(), token.0 as usize);
+        match std::mem::replace(&mut ios[key], InFlight::Done(result)) {
+            InFlight::Hit(hit) => {
+                ios.remove(key);
+                drop(ios);
+                hit.finish(result);
+            }
+            InFlight::Awaited(task) => {
+                drop(ios);
+                self.tasks.wake(task);
+                self.tasks.run();
+            }
+            InFlight::Started | InFlight::Done(_) => {}
+        }
+    }
+
+    /// Runs timers and a slice of background work. Says whether there was any.
+    #[inline]
+    pub fn poll(self: &Rc<Self>) -> bool {
+        let Some(deadline_ns) = self.tasks.next_deadline_ns() else {
+            return false;
+        };
+        let now_ns = self.host.now_ns();
+        deadline_ns <= now_ns && {
+            self.tasks.turn(now_ns);
+            self.tasks.run()
+        }
+    }
+
+    /// When [`Shard::poll`] is next needed, if nothing else happens first.
+    pub fn next_deadline_ns(&self) -> Option<u64> {
+        self.tasks.next_deadline_ns()
+    }
+
+    /// Whether no device I/O is in flight.
+    pub fn is_idle(&self) -> bool {
+        self.ios
+            .borrow()
+            .iter()
+            .all(|(_, io)| matches!(io, InFlight::Done(_)))
+    }
+
+    /// Drops all tasks, volumes and buffers, which refer back to the shard. The host must not
+    /// touch the memory of any I/O afterwards, nor call the shard again.
+    pub fn close(&self) {
+        self.tasks.clear();
+        drop((
+            self.volumes.take(),
+            self.ios.take(),
+            self.idle_workers.take(),
+        ));
+        self.buffers.clear();
+    }
+
+    #[inline]
+    pub(crate) fn volume(&self, id: VolumeId) -> Option<Rc<Volume<H>>> {
+        self.volumes.borrow().get(id.0 as usize)?.clone()
+    }
+
+    pub(crate) fn set_volume(&self, id: VolumeId, volume: Option<Rc<Volume<H>>>) {
+        let (mut volumes, at) = (self.volumes.borrow_mut(), id.0 as usize);
+        if volumes.len() <= at {
+            volumes.resize_with(at + 1, || None);
+        }
+        volumes[at] = volume;
+    }
+
+    #[inline]
+    pub(crate) fn observe(&self, record: Record) {
+        self.monitor.borrow_mut().push(record);
+    }
+
+    /// Keeps `hit` until its I/O ends. `start` submits that I/O.
+    #[inline]
+    pub(crate) fn start_hit(&self, hit: Hit<H>, start: impl FnOnce(&Hit<H>, Token)) {
+        let mut ios = self.ios.borrow_mut();
+        let entry = ios.vacant_entry();
+        let token = Token(entry.key() as u32);
+        if let InFlight::Hit(hit) = entry.insert(InFlight::Hit(hit)) {
+            start(hit, token);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn expect_io(&self) -> Token {
+        Token(self.ios.borrow_mut().insert(InFlight::Started) as u32)
+    }
+
+    #[inline]
+    pub(crate) fn await_io(&self, token: Token) -> impl Future<Output = Result<(), IoError>> {
+        poll_fn(move |_| {
+            let (mut ios, key) = (self.ios.borrow_mut(), token.0 as usize);
+            if let InFlight::Done(result) = ios[key] {
+                ios.remove(key);
+                return Poll::Ready(result);
+            }
+            ios[key] = InFlight::Awaited(self.tasks.current());
+            Poll::Pending
+        })
+    }
+
+    /// Gives `job` to a worker, which runs with the next [`Tasks::run`].
+    #[inline]
+    pub(crate) fn dispatch(self: &Rc<Self>, volume: Rc<Volume<H>>, job: Job<H>) {
+        match self.idle_workers.borrow_mut().pop() {
+            Some((task, mailbox)) => {
+                mailbox.set(Some((volume, job)));
+                self.tasks.wake(task);
+            }
+            None => self
+                .tasks
+                .spawn(self.clone().work(Rc::new(Cell::new(Some((volume, job)))))),
+        }
+    }
+
+    /// Waits until a job is put in `mailbox`, serves it, and offers itself for the next.
+    async fn work(self: Rc<Self>, mailbox: Mailbox<H>) {
+        let (mut plan, task) = (Plan::default(), self.tasks.current());
+        loop {
+            let Some((volume, job)) = mailbox.take() else {
+                park().await;
+                continue;
+            };
+            volume.serve(job, &mut plan).await;
+            self.idle_workers.borrow_mut().push((task, mailbox.clone()));
+        }
+    }
+
+    #[inline]
+    pub(crate) async fn buffer(&self, len_bytes: usize) -> Result<Buffer<'_, H>, IoError> {
+        for _ in 0..BUFFER_WAIT_NS / 1_000_000 {
+            if let Some(buffer) = self.buffers.take(&self.host, len_bytes) {
+                return Ok(buffer);
+            }
+            self.sleep(1_000_000).await;
+        }
+        Err(IoError::Failed)
+    }
+
+    pub(crate) async fn sleep(&self, duration_ns: u64) {
+        let deadline_ns = self.host.now_ns() + duration_ns;
+        while self.host.now_ns() < deadline_ns {
+            self.tasks.set_timer(deadline_ns);
+            park().await;
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Bounds the journal, and with it the time that recovery takes.
+//!
+//! A checkpoint lists the dirty blocks while I/O goes on. It may catch any mixture of moments,
+//! because the log from its start is replayed over it.
+
+use std::rc::Rc;
+
+use super::Volume;
+use crate::directory::Flags;
+use crate::format::chain::Chain;
+use crate::format::record::Kind;
+use crate::host::{Host, IoError};
+use crate::partition::Partition;
+
+/// Hash buckets or slots visited before the reactor gets a turn.
+const VISITS_PER_TURN: usize = 64;
+/// Records gathered before they are written.
+const RECORDS_PER_WRITE: u64 = 16384;
+
+impl<H: Host> Volume<H> {
+    /// A checkpoint visits every cached block, so it waits until it can drop half as many records.
+    #[inline]
+    pub(super) fn wants_checkpoint(&self, partition: &Partition) -> bool {
+        let slack =
+            self.layout.records_per_segment() + self.capacity(partition).max(partition.dirty) / 2;
+        partition.journal.len() > partition.dirty + slack
+    }
+
+    pub(super) async fn run_checkpointer(self: Rc<Self>) {
+        let mut failures = 0;
+        while !self.stopping.get() {
+            if !self.wants_checkpoint(&self.partition.borrow()) || self.health.ssd_failed() {
+                self.checkpointer.wait(&self.shard.tasks).await;
+            } else if self.checkpoint().await.is_ok() {
+                failures = 0;
+            } else {
+                self.back_off(&mut failures).await;
+            }
+        }
+    }
+
+    pub(super) async fn checkpoint(&self) -> Result<(), IoError> {
+        let (first, chain) = {
+            let partition = &mut *self.partition.borrow_mut();
+            partition.directory.set_scanned(true);
+            (
+                partition.journal.log.end(),
+                partition.journal.new_chain(false),
+            )
+        };
+        let mut buckets = 0..;
+        let listed = self.write_chain(chain, |partition, chain| {
+            partition.dirty > 0
+                && buckets.by_ref().take(VISITS_PER_TURN).all(|bucket| {
+                    partition.directory.prefetch_buckets_ahead(bucket);
+                    let Some(slots) = partition.directory.bucket(bucket) else {
+                        return false;
+                    };
+                    for slot in slots.filter(|&slot| partition.entry(slot).has(Flags::DIRTY)) {
+                        chain.append(&self.layout, &partition.record(Kind::Dirty, slot));
+                    }
+                    true
+                })
+        });
+        let listed = listed.await;
+        self.partition.borrow_mut().directory.set_scanned(false);
+        self.partition
+            .borrow_mut()
+            .journal
+            .replace_checkpoint(listed?, first);
+        self.commit_root().await
+    }
+
+    /// Lists the clean blocks, oldest first, for a warm restart. Nothing else is running.
+    pub(super) async fn save_warm(&self) -> Result<(), IoError> {
+        let (chain, mut cursor) = (self.partition.borrow().journal.new_chain(true), None);
+        let listed = self.write_chain(chain, |partition, chain| {
+            (0..16 * VISITS_PER_TURN).all(|_| {
+                cursor = partition.directory.after(cursor);
+                let Some(slot) = cursor else { return false };
+                if !partition.entry(slot).has(Flags::DIRTY) {
+                    chain.append(&self.layout, &partition.record(Kind::Clean, slot));
+                }
+                true
+            })
+        });
+        let listed = listed.await?;
+        self.partition.borrow_mut().journal.replace_warm(listed);
+        Ok(())
+    }
+
+    /// Calls `list` once a turn until it has no more, and makes the chain durable, along with the
+    /// log so far. No root leads to the chain yet, so a failure leaves nothing behind.
+    async fn write_chain(
+        &self,
+        mut chain: Chain,
+        mut list: impl FnMut(&Partition, &mut Chain) -> bool,
+    ) -> Result<Chain, IoError> {
+        let shared = self.partition.borrow().journal.shared.clone();
+        let errors = || self.counters.borrow().stats.ssd_errors;
+        let errors_before = errors();
+        let written = async {
+            loop {
+                let more = list(&self.partition.borrow(), &mut chain);
+                if !more || chain.unsettled() >= RECORDS_PER_WRITE {
+                    let pieces =
+                        chain.render(&self.layout, &shared.segments, self.ssd.sector_bytes)?;
+                    let result = self.ssd.write_pieces(&self.shard, &pieces).await;
+                    self.note_metadata(&pieces, result);
+                    result?;
+                    chain.settle(&self.layout, chain.end());
+                }
+                if !more {
+                    break;
+                }
+                self.shard.tasks.yield_turn().await;
+            }
+            self.commit_root().await?;
+            // A flush that failed meanwhile may have taken the chain's pages with it.
+            if errors() == errors_before {
+                Ok(())
+            } else {
+                Err(IoError::Failed)
+            }
+        };
+        match written.await {
+            Ok(()) => Ok(chain),
+            Err(error) => {
+                shared.segments.give_back(chain.into_segments());
+                Err(error)
+            }
+        }
+    }
+}

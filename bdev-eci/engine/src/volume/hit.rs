@@ -1,0 +1,96 @@
+//! The commonest request, a read of one cached block, served without a task.
+
+use std::rc::Rc;
+
+use super::Volume;
+use super::serve::Job;
+use crate::directory::Flags;
+use crate::host::{Host, Io, IoError, Op, Request};
+use crate::units::{Block, Slot};
+
+/// Well below what a slot's pin count can hold.
+const HITS_MAX: u32 = 16384;
+
+/// A read from the SSD straight into guest memory.
+pub(crate) struct Hit<H: Host> {
+    volume: Rc<Volume<H>>,
+    job: Job<H>,
+    slot: Slot,
+}
+
+impl<H: Host> Volume<H> {
+    /// Pins the slot that answers `request`, if it is such a read.
+    #[inline]
+    pub(super) fn pin_hit(&self, request: &H::Request) -> Option<Slot> {
+        let (offset_bytes, block_bytes) = (request.offset_bytes(), self.block_bytes() as u64);
+        let one_block = request.len_bytes() == block_bytes && offset_bytes & (block_bytes - 1) == 0;
+        if request.op() != Op::Read
+            || !one_block
+            || self.health.ssd_failed()
+            || self.queue.borrow().hits >= HITS_MAX
+        {
+            return None;
+        }
+        let partition = &mut *self.partition.borrow_mut();
+        let slot = partition
+            .directory
+            .find(Block(offset_bytes >> block_bytes.trailing_zeros()))?;
+        if partition
+            .entry(slot)
+            .has(Flags::PARTIAL.and(Flags::DAMAGED))
+            || !request.is_direct(self.ssd.alignment)
+        {
+            return None;
+        }
+        partition.entry(slot).pin();
+        partition.directory.touch(slot);
+        Some(slot)
+    }
+
+    #[inline]
+    pub(super) fn start_hit(self: Rc<Self>, job: Job<H>, slot: Slot) {
+        self.queue.borrow_mut().hits += 1;
+        let (offset_bytes, range) = (self.layout.slot_offset(slot), 0..self.block_bytes());
+        self.shard.start_hit(
+            Hit {
+                volume: self.clone(),
+                job,
+                slot,
+            },
+            |hit, token| {
+                let io = Io::ReadToGuest {
+                    offset_bytes,
+                    request: &hit.job.request,
+                    range,
+                };
+                self.ssd.submit(self.shard.host(), io, token);
+            },
+        );
+    }
+}
+
+impl<H: Host> Hit<H> {
+    #[inline]
+    pub(crate) fn finish(self, result: Result<(), IoError>) {
+        let Hit { volume, job, slot } = self;
+        volume.ssd.ended();
+        volume.queue.borrow_mut().hits -= 1;
+        let mut partition = volume.partition.borrow_mut();
+        let intact = result.is_ok()
+            && partition.matches(slot, job.request.checksum(0..volume.block_bytes()));
+        partition.unpin(slot);
+        drop(partition);
+        if !intact {
+            // The guest may have changed its own memory. Only a private copy can tell.
+            return volume.enqueue(Job { retry: true, ..job });
+        }
+        volume.health.ssd_read_succeeded();
+        let duration_ns = volume.now_ns() - job.started_ns;
+        let mut counters = volume.counters.borrow_mut();
+        counters.stats.read_blocks += 1;
+        counters.stats.read_hit_blocks += 1;
+        counters.ssd_latency.record(duration_ns);
+        drop(counters);
+        volume.answer(job.request, duration_ns, Ok(()));
+    }
+}

@@ -1,0 +1,130 @@
+//! Keeps overlapping operations apart, in the order that they came.
+//!
+//! Hits take no lock: they pin a slot, whose data never changes while it is pinned.
+
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+
+use crate::tasks::{TaskId, Tasks, park};
+
+/// What an operation needs to itself.
+#[derive(Clone, Copy)]
+pub(super) enum Side {
+    /// What the blocks contain: writes and misses.
+    Contents = 1,
+    /// The right to write them on the HDD: write-back, which thus never delays a cached write.
+    Hdd = 2,
+    Both = 3,
+}
+
+struct Held {
+    ticket: u64,
+    blocks: Range<u64>,
+    side: Side,
+    /// Earlier entries that it conflicts with.
+    blockers: u32,
+    task: TaskId,
+}
+
+impl Held {
+    #[inline]
+    fn conflicts(&self, blocks: &Range<u64>, side: Side) -> bool {
+        (self.blocks.start < blocks.end)
+            & (blocks.start < self.blocks.end)
+            & (self.side as u8 & side as u8 != 0)
+    }
+}
+
+/// A volume runs a bounded number of operations, so a list is the fastest table.
+#[derive(Default)]
+pub(super) struct Locks {
+    held: RefCell<Vec<Held>>,
+    tickets: Cell<u64>,
+    waiting: Cell<u32>,
+}
+
+pub(super) struct Lock<'a> {
+    locks: &'a Locks,
+    tasks: &'a Tasks,
+    ticket: u64,
+}
+
+impl Locks {
+    #[inline]
+    pub async fn lock<'a>(&'a self, tasks: &'a Tasks, blocks: Range<u64>, side: Side) -> Lock<'a> {
+        let (lock, mut blocked) = self.enqueue(tasks, blocks, side);
+        while blocked {
+            park().await;
+            blocked = self
+                .held
+                .borrow()
+                .iter()
+                .any(|held| held.ticket == lock.ticket && held.blockers > 0);
+        }
+        lock
+    }
+
+    pub fn try_lock<'a>(
+        &'a self,
+        tasks: &'a Tasks,
+        blocks: Range<u64>,
+        side: Side,
+    ) -> Option<Lock<'a>> {
+        let free = !self
+            .held
+            .borrow()
+            .iter()
+            .any(|held| held.conflicts(&blocks, side));
+        free.then(|| self.enqueue(tasks, blocks, side).0)
+    }
+
+    #[inline]
+    fn enqueue<'a>(&'a self, tasks: &'a Tasks, blocks: Range<u64>, side: Side) -> (Lock<'a>, bool) {
+        let mut held = self.held.borrow_mut();
+        let blockers = held
+            .iter()
+            .filter(|held| held.conflicts(&blocks, side))
+            .count() as u32;
+        let ticket = self.tickets.replace(self.tickets.get() + 1);
+        self.waiting
+            .set(self.waiting.get() + u32::from(blockers > 0));
+        held.push(Held {
+            ticket,
+            blocks,
+            side,
+            blockers,
+            task: tasks.current(),
+        });
+        (
+            Lock {
+                locks: self,
+                tasks,
+                ticket,
+            },
+            blockers > 0,
+        )
+    }
+}
+
+impl Drop for Lock<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let (mut held, waiting) = (self.locks.held.borrow_mut(), &self.locks.waiting);
+        let Some(at) = held.iter().position(|held| held.ticket == self.ticket) else {
+            return;
+        };
+        let mine = held.swap_remove(at);
+        if waiting.get() == 0 {
+            return;
+        }
+        for later in held.iter_mut().filter(|held| held.ticket > mine.ticket) {
+            if later.conflicts(&mine.blocks, mine.side) {
+                later.blockers -= 1;
+                if later.blockers == 0 {
+                    waiting.set(waiting.get() - 1);
+                    self.tasks.wake(later.task);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! One VM's cached disk, on the reactor that owns it.
+//!
+//! A request enters in `serve`. Each way of serving it reads top to bottom in a file of its own:
+//! `hit`, `read`, `write` and `around`. Four tasks work in the background: `commit`, `checkpoint`,
+//! `clean` and `resize`.
+
+mod around;
+mod checkpoint;
+mod clean;
+mod commit;
+mod drain;
+mod hdd;
+mod health;
+mod hit;
+mod lifecycle;
+mod locks;
+mod plan;
+mod read;
+mod resize;
+mod serve;
+mod ssd;
+mod write;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use eci_analyzer::{Admission, Policy, WritePolicy};
+
+pub(crate) use self::hdd::sample;
+pub(crate) use self::hit::Hit;
+pub(crate) use self::lifecycle::Setup;
+pub(crate) use self::plan::Plan;
+pub(crate) use self::resize::Order;
+pub(crate) use self::serve::Job;
+use crate::device::Device;
+use crate::directory::Slots;
+use crate::host::Host;
+use crate::layout::Layout;
+use crate::partition::Partition;
+use crate::shard::Shard;
+use crate::stats::VolumeStats;
+use crate::tasks::{Gate, Signal};
+use crate::units::VolumeId;
+
+const SECOND_NS: u64 = 1_000_000_000;
+
+/// The bounds on dirty data.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct DirtyLimits {
+    /// Write-back starts above this share of the partition. Writes wait half way from there to all.
+    pub ratio: f64,
+    pub age_max_ns: u64,
+}
+
+/// Read latencies so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Latency {
+    pub reads: u64,
+    pub sum_ns: u64,
+}
+
+impl Latency {
+    #[inline]
+    fn record(&mut self, duration_ns: u64) {
+        self.reads += 1;
+        self.sum_ns += duration_ns;
+    }
+
+    /// The mean of the reads since `earlier`.
+    pub fn mean_us_since(&self, earlier: &Latency) -> Option<f64> {
+        let reads = self.reads - earlier.reads;
+        (reads > 0).then(|| (self.sum_ns - earlier.sum_ns) as f64 / reads as f64 / 1e3)
+    }
+}
+
+/// What a volume counts. The control plane fills in the rest of `stats`.
+#[derive(Clone, Default)]
+pub(crate) struct Counters {
+    pub stats: VolumeStats,
+    pub ssd_latency: Latency,
+    pub hdd_latency: Latency,
+    pub ssd_failed: bool,
+}
+
+pub(crate) struct Volume<H: Host> {
+    shard: Rc<Shard<H>>,
+    id: VolumeId,
+    name: String,
+    layout: Layout,
+    size_bytes: Cell<u64>,
+    readonly: bool,
+    ssd: Device<H>,
+    hdd: Device<H>,
+    partition: RefCell<Partition>,
+    counters: RefCell<Counters>,
+    admission: RefCell<Admission>,
+    policy: Cell<Policy>,
+    /// False if a device cannot be flushed.
+    may_write_back: bool,
+    /// The partition's size, as the actuator wants it.
+    target_blocks: Cell<u64>,
+    limits: Cell<DirtyLimits>,
+    /// Sends slots back to the actuator.
+    surrender: Box<dyn Fn(Slots)>,
+
+    queue: RefCell<serve::Queue<H>>,
+    locks: locks::Locks,
+    health: health::Health,
+    hdd_state: hdd::HddState,
+    sweep: clean::Sweep,
+    /// Slots that write-back writes have taken and not yet installed.
+    reserved: Cell<u64>,
+    /// Writes that wait for room, and what tells them to look again.
+    waiting_writes: Cell<u32>,
+    room: Signal,
+    commit_gate: Gate,
+    /// Drains in progress. While there are any, nothing new becomes dirty.
+    drains: Cell<u32>,
+    drain_gate: Gate,
+    stopping: Cell<bool>,
+    committer: Signal,
+    checkpointer: Signal,
+    cleaner: Signal,
+    shrinker: Signal,
+}
+
+impl<H: Host> Volume<H> {
+    #[inline]
+    fn now_ns(&self) -> u64 {
+        self.shard.host().now_ns()
+    }
+
+    #[inline]
+    fn block_bytes(&self) -> usize {
+        self.layout.block_bytes() as usize
+    }
+
+    /// The policy in force, which circumstances can make more careful than the one ordered.
+    #[inline]
+    fn write_policy(&self) -> WritePolicy {
+        match self.policy.get().write {
+            _ if self.health.ssd_failed() => WritePolicy::Bypass,
+            WritePolicy::Wb if !self.may_write_back => WritePolicy::Wt,
+            WritePolicy::Wb if self.drains.get() > 0 => WritePolicy::Ro,
+            policy => policy,
+        }
+    }
+
+    /// The slots that the volume can count on.
+    #[inline]
+    fn capacity(&self, partition: &Partition) -> u64 {
+        partition.owned.min(self.target_blocks.get())
+    }
+
+    /// Wakes whatever has work now that the partition has changed.
+    #[inline]
+    fn nudge(&self) {
+        let (partition, tasks) = (&*self.partition.borrow(), &self.shard.tasks);
+        if self.wants_commit(partition) {
+            self.committer.notify(tasks);
+        }
+        if self.wants_checkpoint(partition) {
+            self.checkpointer.notify(tasks);
+        }
+        if self.wants_cleaning(partition) {
+            self.cleaner.notify(tasks);
+        }
+        if partition.owned > self.target_blocks.get() {
+            self.shrinker.notify(tasks);
+        }
+    }
+
+    /// The same, for a change that may also let waiting writes in.
+    #[inline]
+    fn changed(&self) {
+        self.nudge();
+        self.room.notify(&self.shard.tasks);
+    }
+
+    /// Waits for `signal`, or for the next multiple of `period_ns`, which all volumes share so
+    /// that an idle reactor seldom wakes.
+    async fn tick(&self, signal: &Signal, period_ns: u64) {
+        signal
+            .wait_until(
+                &self.shard.tasks,
+                (self.now_ns() + 1).next_multiple_of(period_ns),
+            )
+            .await;
+    }
+
+    /// Waits before a background task tries again, twice as long after each failure in a row.
+    async fn back_off(&self, failures: &mut u32) {
+        let deadline_ns = self.now_ns() + (SECOND_NS << (*failures).min(7)) / 4;
+        *failures += 1;
+        while self.now_ns() < deadline_ns && !self.stopping.get() {
+            self.health
+                .stop
+                .wait_until(&self.shard.tasks, deadline_ns)
+                .await;
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! A request's way in and out: checks, the monitor, the queue, and the answer.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use eci_analyzer::Verdict;
+
+use super::Volume;
+use super::plan::{Plan, STEP_BYTES, Span};
+use crate::host::{Host, IoError, Op, Request, SECTOR_BYTES};
+use crate::monitor::Record;
+
+/// What one volume may have at work at once, so that a stalled HDD ties up no more than its share
+/// of the reactor's memory. The rest waits in order. Single-block hits do not count.
+const JOBS_MAX: u32 = 256;
+const JOB_BYTES_MAX: u64 = 16 << 20;
+
+/// A valid request.
+pub(crate) struct Job<H: Host> {
+    pub(super) request: H::Request,
+    pub(super) started_ns: u64,
+    /// For reads and writes.
+    pub(super) verdict: Option<Verdict>,
+    /// A read into guest memory was tried and failed.
+    pub(super) retry: bool,
+}
+
+impl<H: Host> Job<H> {
+    fn weight_bytes(&self) -> u64 {
+        if self.verdict.is_some() {
+            self.request.len_bytes().min(STEP_BYTES)
+        } else {
+            0
+        }
+    }
+}
+
+pub(super) struct Queue<H: Host> {
+    jobs: u32,
+    job_bytes: u64,
+    backlog: VecDeque<Job<H>>,
+    pub hits: u32,
+}
+
+impl<H: Host> Queue<H> {
+    pub fn new() -> Self {
+        Queue {
+            jobs: 0,
+            job_bytes: 0,
+            backlog: VecDeque::new(),
+            hits: 0,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.jobs == 0 && self.hits == 0
+    }
+
+    #[inline]
+    fn has_room(&self) -> bool {
+        self.jobs < JOBS_MAX && self.job_bytes < JOB_BYTES_MAX
+    }
+}
+
+/// A request that may be answered before its work is done, as a miss is before its fill.
+pub(super) struct Pending<'a, H: Host> {
+    volume: &'a Volume<H>,
+    request: Option<H::Request>,
+    started_ns: u64,
+}
+
+impl<H: Host> Pending<'_, H> {
+    #[inline]
+    pub fn request(&self) -> &H::Request {
+        self.request
+            .as_ref()
+            .expect("only the last step answers, once it has the guest's data")
+    }
+
+    /// Where `span` starts in the request's data.
+    #[inline]
+    pub fn at(&self, span: Span) -> usize {
+        (span.start_bytes - self.request().offset_bytes()) as usize
+    }
+
+    /// Answers now if `span`, which has succeeded, is all that was left.
+    #[inline]
+    pub fn answer_if_last(&mut self, span: Span) {
+        let request = self.request();
+        let must_flush = request.op() != Op::Read && request.is_durable();
+        if span.end_bytes == request.offset_bytes() + request.len_bytes() && !must_flush {
+            self.answer(Ok(()));
+        }
+    }
+
+    #[inline]
+    fn answer(&mut self, result: Result<(), IoError>) {
+        if let Some(request) = self.request.take() {
+            self.volume
+                .answer(request, self.volume.now_ns() - self.started_ns, result);
+        }
+    }
+}
+
+impl<H: Host> Volume<H> {
+    #[inline]
+    pub(crate) fn submit(self: Rc<Self>, request: H::Request) {
+        let (op, offset_bytes, len_bytes) =
+            (request.op(), request.offset_bytes(), request.len_bytes());
+        let started_ns = self.now_ns();
+        let in_bounds = offset_bytes
+            .checked_add(len_bytes)
+            .is_some_and(|end| end <= self.size_bytes.get());
+        let valid = in_bounds
+            && (offset_bytes | len_bytes) % SECTOR_BYTES == 0
+            && (op == Op::Read || !self.readonly);
+        if op != Op::Flush && (!valid || len_bytes == 0) {
+            return self.answer(
+                request,
+                0,
+                if valid { Ok(()) } else { Err(IoError::Invalid) },
+            );
+        }
+        let verdict = matches!(op, Op::Read | Op::Write).then(|| {
+            let recorded_bytes = len_bytes.min(1 << 31) as u32;
+            self.shard.observe(Record {
+                time_ns: started_ns,
+                offset_bytes,
+                len_bytes: recorded_bytes,
+                volume: self.id,
+                op,
+            });
+            self.admission
+                .borrow_mut()
+                .begin(op == Op::Write, offset_bytes, len_bytes)
+        });
+        let job = Job {
+            request,
+            started_ns,
+            verdict,
+            retry: false,
+        };
+        match self.pin_hit(&job.request) {
+            Some(slot) => self.start_hit(job, slot),
+            None => self.enqueue(job),
+        }
+    }
+
+    #[inline]
+    pub(super) fn enqueue(self: &Rc<Self>, job: Job<H>) {
+        let mut queue = self.queue.borrow_mut();
+        if !queue.has_room() {
+            return queue.backlog.push_back(job);
+        }
+        self.dispatch(&mut queue, job);
+        drop(queue);
+        self.shard.tasks.run();
+    }
+
+    #[inline]
+    fn dispatch(self: &Rc<Self>, queue: &mut Queue<H>, job: Job<H>) {
+        queue.jobs += 1;
+        queue.job_bytes += job.weight_bytes();
+        self.shard.dispatch(self.clone(), job);
+    }
+
+    pub(crate) async fn serve(self: Rc<Self>, job: Job<H>, plan: &mut Plan) {
+        let weight_bytes = job.weight_bytes();
+        let Job {
+            request,
+            started_ns,
+            verdict,
+            retry,
+        } = job;
+        let mut pending = Pending {
+            volume: &self,
+            request: Some(request),
+            started_ns,
+        };
+        let result = self.perform(&mut pending, verdict, retry, plan).await;
+        pending.answer(result);
+
+        let mut queue = self.queue.borrow_mut();
+        queue.jobs -= 1;
+        queue.job_bytes -= weight_bytes;
+        while queue.has_room()
+            && let Some(job) = queue.backlog.pop_front()
+        {
+            self.dispatch(&mut queue, job);
+        }
+    }
+
+    #[inline]
+    async fn perform(
+        &self,
+        pending: &mut Pending<'_, H>,
+        verdict: Option<Verdict>,
+        retry: bool,
+        plan: &mut Plan,
+    ) -> Result<(), IoError> {
+        let request = pending.request();
+        let (op, durable, losses) = (
+            request.op(),
+            request.is_durable(),
+            self.hdd_state.guest_losses(),
+        );
+        if op == Op::Flush {
+            return self.flush(losses).await;
+        }
+        let bytes = request.offset_bytes()..request.offset_bytes() + request.len_bytes();
+        match verdict {
+            Some(verdict) => {
+                for span in Span::steps(bytes, self.block_bytes(), STEP_BYTES) {
+                    match op {
+                        Op::Read => self.read(pending, span, verdict, retry, plan).await?,
+                        _ => self.write(pending, span, verdict, plan).await?,
+                    }
+                }
+            }
+            None => self.zero(bytes, op == Op::Discard, plan).await?,
+        }
+        if durable && op != Op::Read {
+            self.flush(losses).await
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline]
+    pub(super) fn answer(
+        &self,
+        request: H::Request,
+        duration_ns: u64,
+        result: Result<(), IoError>,
+    ) {
+        let mut counters = self.counters.borrow_mut();
+        let requests = &mut counters.stats.requests;
+        let stats = match request.op() {
+            Op::Read => &mut requests.read,
+            Op::Write => &mut requests.write,
+            Op::Flush => &mut requests.flush,
+            Op::Discard => &mut requests.discard,
+            Op::WriteZeroes => &mut requests.write_zeroes,
+        };
+        stats.duration.record(duration_ns);
+        match result {
+            Ok(()) if request.op() == Op::Flush => {}
+            Ok(()) => stats.bytes = stats.bytes.wrapping_add(request.len_bytes()),
+            Err(_) => stats.errors += 1,
+        }
+        drop(counters);
+        request.complete(result);
+    }
+}
