@@ -1,0 +1,15 @@
+//! Files and block devices, and the ways to reach them without blocking a reactor.
+
+mod aio;
+mod blocking;
+mod file;
+mod lock;
+mod operation;
+mod scheduler;
+mod uring;
+mod workers;
+
+pub use file::{DeviceFile, FileOptions, Identity, OpenError, file_system_magic};
+pub use lock::lock_device;
+pub use operation::Action;
+pub use scheduler::{Channel, IoBackend, Owner, Scheduler};
