@@ -2,53 +2,84 @@
 
 use std::collections::BTreeMap;
 
-use crate::access::blocks_of;
+use crate::adaptive::{Frame, Planner, Profile};
 use crate::paper;
 use crate::partition::{Claim, share_out};
 use crate::plan::{Choice, Decision, Feedback, Plan};
 use crate::policy::Scheme;
 use crate::settings::{DEFAULT_MIN_BLOCKS, Sampling, Settings, VmSettings};
 use crate::tracker::{Bounds, Tracker};
-use crate::vm::Vm;
+use crate::vm::{Vm, Watch};
 
 /// Reuse is followed up to this many times the cache's size.
 const HORIZON_CACHES: u64 = 4;
+/// The block accesses a second that are followed, over all VMs: a few percent of a core each way.
+const FOLLOWED_PER_S: f64 = 1_000_000.0;
+const FOLLOWED_WITH_SHADOWS_PER_S: f64 = 120_000.0;
+/// A VM's part of that in an interval is never less than a usable sample.
+const QUOTA_MIN: u64 = 4096;
+const INTERVAL_MIN_S: f64 = 1e-6;
+/// The sequential cutoff is at most this part of the cache, or a stream could flush a small one.
+const CUTOFF_DIVISOR: u64 = 4;
 
 #[derive(Debug)]
 pub struct Analyzer {
-    capacity_blocks: u64,
-    block_bytes: u32,
     settings: Settings,
+    watch: Watch,
     vms: BTreeMap<u32, Vm>,
+    planner: Planner,
     wants_replan: bool,
 }
 
 impl Analyzer {
     pub fn new(capacity_blocks: u64, block_bytes: u32, settings: Settings) -> Self {
-        Self {
+        let frame = Frame {
             capacity_blocks,
             block_bytes,
-            settings,
+            cutoff_bytes: 0,
+        };
+        let mut analyzer = Self {
+            settings: Settings::default(),
+            watch: Watch {
+                frame,
+                ..Watch::default()
+            },
             vms: BTreeMap::new(),
+            planner: Planner::default(),
             wants_replan: false,
-        }
+        };
+        analyzer.set_settings(settings);
+        analyzer
     }
 
     pub fn set_settings(&mut self, settings: Settings) {
-        let sampled = self.bounds().may_sample;
+        let (sampled, had_shadows) = (self.bounds().may_sample, self.watch.shadows);
+        self.watch.shadows = settings.scheme == Scheme::Adaptive;
+        self.watch.keeps_history = settings.keep_history && !self.watch.shadows;
+        let frame = &mut self.watch.frame;
+        let part_blocks = (frame.capacity_blocks / CUTOFF_DIVISOR).max(1);
+        frame.cutoff_bytes = settings
+            .sequential_cutoff_bytes
+            .min(part_blocks.saturating_mul(frame.block_bytes.into()));
+        self.planner
+            .set_budget(settings.budget_bytes_per_day.filter(|_| self.watch.shadows));
         self.settings = settings;
+        self.share_quota();
+
         let bounds = self.bounds();
         for vm in self.vms.values_mut() {
-            if bounds.may_sample == sampled {
-                vm.tracker.set_bounds(bounds);
-            } else {
+            vm.tracker.set_bounds(bounds);
+            if bounds.may_sample != sampled {
                 vm.tracker = Tracker::new(bounds);
+            }
+            if bounds.may_sample != sampled || self.watch.shadows != had_shadows {
+                vm.profile = Profile::default();
             }
         }
     }
 
     pub fn set_capacity(&mut self, blocks: u64) {
-        self.capacity_blocks = blocks;
+        self.watch.frame.capacity_blocks = blocks;
         self.set_settings(self.settings.clone());
     }
 
@@ -79,29 +110,52 @@ impl Analyzer {
             self.wants_replan = true;
         }
         vm.quiet_intervals = 0;
-        vm.record(
-            is_write,
-            blocks_of(offset_bytes, len_bytes, self.block_bytes),
-        );
+        vm.record(&self.watch, is_write, offset_bytes, len_bytes);
+        self.wants_replan |= vm.profile.is_ripe();
     }
 
     /// Ends an interval, and plans the next.
-    pub fn decide(&mut self, _feedback: &Feedback) -> Plan {
-        let keeps_history = self.keeps_history();
-        for vm in self.vms.values_mut() {
-            vm.end_interval(keeps_history);
+    pub fn decide(&mut self, feedback: &Feedback) -> Plan {
+        let elapsed = if feedback.elapsed.is_zero() {
+            self.settings.interval
+        } else {
+            feedback.elapsed
+        };
+        let elapsed_s = elapsed.as_secs_f64().max(INTERVAL_MIN_S);
+        for measured in &feedback.vms {
+            if let Some(vm) = self.vms.get_mut(&measured.vm) {
+                vm.profile.measure(measured);
+            }
         }
+        for vm in self.vms.values_mut() {
+            vm.end_interval(&self.watch, elapsed_s);
+        }
+        self.planner
+            .end_interval(elapsed_s, feedback.ssd_written_bytes);
         self.replan()
     }
 
     /// Plans again without ending the interval: after a join, a leave or a change of settings.
     pub fn replan(&mut self) -> Plan {
         self.wants_replan = false;
+        self.share_quota();
+        for vm in self.vms.values_mut().filter(|vm| vm.profile.is_ripe()) {
+            vm.sum_up(self.settings.interval.as_secs_f64().max(INTERVAL_MIN_S));
+            self.planner.note_new_evidence();
+        }
         let claims = self.claims();
-        let vms: Vec<_> = self.vms.values_mut().collect();
-        let choices = match self.settings.scheme {
-            Scheme::Static => paper::plan_static(self.capacity_blocks, &vms, &claims),
-            _ => paper::plan(self.capacity_blocks, &self.settings, &vms, &claims),
+        let frame = &self.watch.frame;
+        let mut vms: Vec<_> = self.vms.values_mut().collect();
+        let (choices, write_price_ms) = match self.settings.scheme {
+            Scheme::Adaptive => self.planner.plan(frame, &self.settings, &mut vms, &claims),
+            Scheme::Eci | Scheme::Centaur => (
+                paper::plan(frame.capacity_blocks, &self.settings, &vms, &claims),
+                0.0,
+            ),
+            Scheme::Static => (
+                paper::plan_static(frame.capacity_blocks, &vms, &claims),
+                0.0,
+            ),
         };
         let decision = |((&id, vm), choice): ((&u32, &mut Vm), Choice)| {
             vm.blocks = choice.blocks;
@@ -116,7 +170,7 @@ impl Analyzer {
         };
         Plan {
             decisions: self.vms.iter_mut().zip(choices).map(decision).collect(),
-            write_price_ms: 0.0,
+            write_price_ms,
         }
     }
 
@@ -130,21 +184,37 @@ impl Analyzer {
         self.vms.get(&vm).map_or(0, Vm::memory_bytes)
     }
 
-    fn keeps_history(&self) -> bool {
-        self.settings.keep_history && self.settings.scheme != Scheme::Adaptive
-    }
-
     fn bounds(&self) -> Bounds {
-        if self.keeps_history() {
+        if self.watch.keeps_history {
             return Bounds {
                 horizon_blocks: u64::MAX,
                 may_sample: false,
             };
         }
         Bounds {
-            horizon_blocks: self.capacity_blocks.saturating_mul(HORIZON_CACHES),
+            horizon_blocks: self
+                .watch
+                .frame
+                .capacity_blocks
+                .saturating_mul(HORIZON_CACHES),
             may_sample: self.settings.sampling == Sampling::Auto,
         }
+    }
+
+    /// Divides the work that an interval may take among the VMs that are busy.
+    fn share_quota(&mut self) {
+        let per_s = if self.watch.shadows {
+            FOLLOWED_WITH_SHADOWS_PER_S
+        } else {
+            FOLLOWED_PER_S
+        };
+        let busy = self.vms.values().filter(|vm| !vm.is_idle()).count().max(1);
+        let quota = (per_s * self.settings.interval.as_secs_f64() / busy as f64) as u64;
+        self.watch.quota = if self.bounds().may_sample {
+            quota.max(QUOTA_MIN)
+        } else {
+            u64::MAX
+        };
     }
 
     /// Each VM's bounds, with minimums that fit together. Those that the operator set come first.
@@ -163,7 +233,10 @@ impl Analyzer {
                 max: vm.claim(default_min_blocks).min,
                 weight: 1.0,
             });
-            let granted = share_out(self.capacity_blocks, &wishes.collect::<Vec<_>>());
+            let granted = share_out(
+                self.watch.frame.capacity_blocks,
+                &wishes.collect::<Vec<_>>(),
+            );
             claims
                 .iter_mut()
                 .zip(granted)

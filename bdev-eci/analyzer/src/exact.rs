@@ -16,6 +16,8 @@ const UNTOUCHED: u32 = u32::MAX;
 /// The share of the possible read hits that the knee of a curve has.
 const KNEE_SHARE: f64 = 0.95;
 
+type Page = [u32; PAGE_BLOCKS as usize];
+
 /// What LRU write-back gives at one size.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct CurvePoint {
@@ -47,7 +49,7 @@ pub struct Suggestion {
 #[derive(Debug)]
 pub struct TraceAnalysis {
     block_bytes: u32,
-    pages: HashMap<u64, [u32; PAGE_BLOCKS as usize]>,
+    pages: HashMap<u64, Page>,
     stack: Stack,
     requests: u64,
 }
@@ -117,7 +119,7 @@ impl TraceAnalysis {
             self.distinct_blocks() <= Self::MAX_DISTINCT_BLOCKS,
             "too many distinct blocks"
         );
-        let renumbered = self.stack.recency.renumber();
+        let renumbered = self.stack.recency.renumber(0);
         for state in self
             .pages
             .values_mut()
@@ -138,6 +140,13 @@ impl TraceAnalysis {
 
     pub fn distinct_blocks(&self) -> u64 {
         self.stack.recency.len().into()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        let counts: usize = self.stack.by_distance.iter().map(Vec::len).sum();
+        self.pages.capacity() * 8 / 7 * (size_of::<(u64, Page)>() + 1)
+            + counts * size_of::<u64>()
+            + self.stack.recency.memory_bytes()
     }
 
     /// The greatest distance of any re-access.

@@ -9,9 +9,11 @@
 #![forbid(unsafe_code)]
 
 mod access;
+mod adaptive;
 mod admission;
 mod analyzer;
 mod exact;
+mod ghost;
 mod histogram;
 mod paper;
 mod partition;
@@ -19,6 +21,7 @@ mod plan;
 mod policy;
 mod recency;
 mod settings;
+mod streams;
 mod tracker;
 mod vm;
 
@@ -27,5 +30,5 @@ pub use admission::{Admission, Verdict};
 pub use analyzer::Analyzer;
 pub use exact::{CurvePoint, Suggestion, TraceAnalysis};
 pub use plan::{Decision, Feedback, Plan, VmFeedback};
-pub use policy::{Policy, Scheme, WritePolicy};
+pub use policy::{Allowance, Fill, Policy, Scheme, WritePolicy};
 pub use settings::{DEFAULT_MIN_BLOCKS, HDD_BYTES_PER_MS, Sampling, Settings, VmSettings};

@@ -31,14 +31,16 @@ pub(crate) struct Recency {
 
 impl Default for Recency {
     fn default() -> Self {
-        Self::holding(0)
+        Self::holding(0, 0)
     }
 }
 
 impl Recency {
-    /// A stack of the stamps `0..len`, with room for twice as many pushes.
-    fn holding(len: u32) -> Self {
-        let words = (len as usize * 3).max(MIN_STAMPS).div_ceil(WORD_BITS);
+    /// A stack of the stamps `0..len`, with room for twice as many pushes and `extra_room` more.
+    fn holding(len: u32, extra_room: usize) -> Self {
+        let words = (len as usize * 3 + extra_room)
+            .max(MIN_STAMPS)
+            .div_ceil(WORD_BITS);
         let mut levels = Vec::new();
         let mut nodes = words;
         while nodes > 1 {
@@ -95,8 +97,8 @@ impl Recency {
 
     /// Closes the gaps that removals left. The result maps each old stamp to its new one, which
     /// is its height above the bottom of the stack.
-    pub fn renumber(&mut self) -> impl Fn(u32) -> u32 + use<> {
-        let removed = std::mem::replace(self, Self::holding(self.len)).removed;
+    pub fn renumber(&mut self, extra_room: usize) -> impl Fn(u32) -> u32 + use<> {
+        let removed = std::mem::replace(self, Self::holding(self.len, extra_room)).removed;
         let mut total = 0;
         let removed_before: Vec<u32> = removed
             .iter()

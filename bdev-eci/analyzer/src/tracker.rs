@@ -170,7 +170,7 @@ impl Tracker {
 
     #[cold]
     fn renumber(&mut self) {
-        let renumbered = self.recency.renumber();
+        let renumbered = self.recency.renumber(0);
         for entry in self.entries.values_mut() {
             entry.state = renumbered(entry.state >> 1) << 1 | entry.state & 1;
         }

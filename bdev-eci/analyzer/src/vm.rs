@@ -1,8 +1,7 @@
 //! What the analyzer knows of one VM.
 
-use std::ops::Range;
-
-use crate::access::Classes;
+use crate::access::{Classes, blocks_of};
+use crate::adaptive::{Frame, Profile};
 use crate::paper::History;
 use crate::partition::Claim;
 use crate::policy::WritePolicy;
@@ -12,18 +11,32 @@ use crate::tracker::{Bounds, Tracker};
 /// A VM with no request for this many intervals is idle: others may take its space.
 const IDLE_INTERVALS: u32 = 6;
 
+/// How closely every VM is followed.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Watch {
+    pub frame: Frame,
+    /// Whether to run `adaptive`'s shadow caches.
+    pub shadows: bool,
+    pub keeps_history: bool,
+    /// Having followed this many of a VM's block accesses in an interval, sample half as many.
+    pub quota: u64,
+}
+
 #[derive(Debug)]
 pub(crate) struct Vm {
     pub settings: VmSettings,
     /// Its partition in the last plan.
     pub blocks: u64,
+    /// What it had in the cache when it joined.
+    pub warm_blocks: u64,
     pub classes: Classes,
+    pub profile: Profile,
     pub history: History,
     pub tracker: Tracker,
     /// Requests in this interval.
-    pub requests: u64,
+    requests: u64,
     /// Block accesses that were followed in this interval.
-    pub followed: u64,
+    followed: u64,
     /// Whole intervals since its last request.
     pub quiet_intervals: u32,
     /// It has not yet had a whole interval since it joined or woke.
@@ -35,6 +48,8 @@ impl Vm {
         Self {
             settings,
             blocks: held_blocks,
+            warm_blocks: held_blocks,
+            profile: Profile::default(),
             classes: Classes::default(),
             history: History::default(),
             tracker: Tracker::new(bounds),
@@ -50,28 +65,55 @@ impl Vm {
     }
 
     #[inline]
-    pub fn record(&mut self, is_write: bool, mut blocks: Range<u64>) {
+    pub fn record(&mut self, watch: &Watch, is_write: bool, offset_bytes: u64, len_bytes: u64) {
         self.requests += 1;
+        let frame = &watch.frame;
+        let mut blocks = blocks_of(offset_bytes, len_bytes, frame.block_bytes);
+        let pending = watch.shadows.then(|| {
+            self.profile
+                .begin(frame, is_write, offset_bytes, len_bytes, &blocks)
+        });
         while let Some(run) = self.tracker.next_run(&mut blocks) {
             self.followed += run.end - run.start;
+            let shift = self.tracker.shift();
             for block in run {
                 let touch = self.tracker.touch(block, is_write);
-                self.history
-                    .count(touch, is_write, 1 << self.tracker.shift());
+                self.history.count(touch, is_write, 1 << shift);
+                if let Some(pending) = &pending {
+                    self.profile.touch(frame, pending, touch, shift);
+                }
             }
             if self.tracker.is_full() {
-                self.tracker.make_room(|_| {});
+                self.tracker.make_room(|slot| self.profile.forget(slot));
             }
+            if self.followed > watch.quota {
+                // The next half of the quota then lasts as long as all that came before it.
+                self.followed = watch.quota / 2;
+                self.tracker.sample_less(|slot| self.profile.forget(slot));
+            }
+        }
+        if let Some(pending) = &pending {
+            self.profile.finish(pending, self.blocks);
         }
     }
 
-    pub fn end_interval(&mut self, keep_history: bool) {
-        self.classes += self.history.end_interval(keep_history);
-        self.followed = 0;
+    /// Hands `adaptive` the requests so far of an interval of this length.
+    pub fn sum_up(&mut self, interval_s: f64) {
+        self.profile
+            .sum_up(self.requests as f64 / interval_s, self.tracker.shift());
+    }
+
+    pub fn end_interval(&mut self, watch: &Watch, elapsed_s: f64) {
+        self.classes += self.history.end_interval(watch.keeps_history);
+        self.sum_up(elapsed_s);
         if std::mem::take(&mut self.requests) == 0 {
             self.quiet_intervals = self.quiet_intervals.saturating_add(1);
-        } else {
-            self.is_new = false;
+            return;
+        }
+        self.is_new = false;
+        self.warm_blocks = 0;
+        if std::mem::take(&mut self.followed) < watch.quota / 4 {
+            self.tracker.sample_more();
         }
     }
 
@@ -97,6 +139,9 @@ impl Vm {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + self.tracker.memory_bytes() + self.history.memory_bytes()
+        size_of::<Self>()
+            + self.tracker.memory_bytes()
+            + self.profile.memory_bytes()
+            + self.history.memory_bytes()
     }
 }

@@ -284,6 +284,9 @@ impl<'a> Model<'a> {
                 policy: vm.policy.write,
                 admission: vm.policy.describe_admission(),
                 reason: vm.reason.clone(),
+                read_blocks: vm.counts.read_blocks,
+                read_hit_blocks: vm.counts.read_hit_blocks,
+                ssd_write_blocks: vm.counts.ssd_write_blocks,
             };
             self.history.push(Snapshot {
                 time_s: self.now.as_secs_f64(),

@@ -68,6 +68,10 @@ pub struct Partition {
     pub policy: WritePolicy,
     pub admission: String,
     pub reason: String,
+    /// The VM's totals so far.
+    pub read_blocks: u64,
+    pub read_hit_blocks: u64,
+    pub ssd_write_blocks: u64,
 }
 
 /// The outcome for one VM or for all. A ratio with nothing to divide by is 0.
