@@ -1,2 +1,12 @@
 //! A self-tuning SSD cache that serves virtual machines over vhost-user-blk.
-fn main() {}
+
+use std::process::ExitCode;
+
+use eci_target::allocator::HugePages;
+
+#[global_allocator]
+static ALLOCATOR: HugePages = HugePages;
+
+fn main() -> ExitCode {
+    eci_target::cli::main()
+}

@@ -6,9 +6,15 @@
 #[macro_use]
 mod harness;
 
+mod bad_input;
+mod changes;
 mod clients;
+mod commands;
 mod crash;
 mod damage;
 mod data;
+mod guards;
 mod guest;
+mod operator;
 mod partitions;
+mod rude_clients;

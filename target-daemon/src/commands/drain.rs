@@ -1,0 +1,116 @@
+//! `drain`
+
+use std::path::{Path, PathBuf};
+
+use eci_engine::inspect::{Contents, probe};
+use eci_engine::units::format_size;
+
+use super::run::{RecoverArgs, StopSignals};
+use crate::config;
+use crate::failure::Failure;
+use crate::output::{self, printable};
+use crate::preflight::device::Found;
+use crate::target::{Purpose, Start, Target, block_on};
+
+/// Write all dirty data to the disks, while no target is running
+///
+/// It covers VMs that were added by RPC or removed from the YAML too. It exits with 0 only if every
+/// disk then holds all of its data. On a running target, use `flush`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The YAML configuration
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+    #[command(flatten)]
+    recover: RecoverArgs,
+}
+
+impl Args {
+    pub fn execute(self) -> Result<(), Failure> {
+        let config = config::load(&self.config)?;
+        if let Some(path) = config.cache.device.path() {
+            check_holds_cache(path).map_err(|problem| {
+                Failure::usage(format!(
+                    "{}: cache.device: {problem}",
+                    self.config.display()
+                ))
+            })?;
+        }
+        let start = Start::check(
+            Purpose::Drain,
+            &self.config,
+            config,
+            false,
+            &self.recover.ways,
+        )?;
+        block_on(async {
+            let mut signals = StopSignals::new()?;
+            let target = start.go(None).await?;
+            let outcome = tokio::select! {
+                outcome = drain(&target) => outcome,
+                () = signals.next() => Ok(vec!["interrupted; run it again to go on".into()]),
+            };
+            let report = target.stop().await;
+            let mut problems = outcome?;
+            problems.extend(report.errors);
+            let left = report.dirty.iter().filter(|(_, bytes)| *bytes > 0);
+            problems.extend(left.map(|(name, bytes)| {
+                format!(
+                    "{name}: {} of dirty data is left on the SSD",
+                    format_size(*bytes)
+                )
+            }));
+            if !problems.is_empty() {
+                return Err(Failure::other(format!(
+                    "not everything was drained:\n{}",
+                    problems.join("\n")
+                )));
+            }
+            Ok(output::print(
+                "Nothing is dirty: each disk holds all of its data.\n",
+            )?)
+        })
+    }
+}
+
+/// A start would make a new cache, and then find nothing dirty in it.
+fn check_holds_cache(path: &Path) -> Result<(), String> {
+    let remedy = "Name the SSD that the target last ran with";
+    let found = Found::open(path, false)?
+        .ok_or_else(|| format!("{} does not exist. {remedy}", path.display()))?;
+    found
+        .check_free(false)
+        .map_err(|problem| format!("{problem}, or drain through it with `eci-target flush`"))?;
+    match probe(found.size_bytes, found.reader()) {
+        Ok(Contents::Cache { .. }) => Ok(()),
+        Ok(Contents::Blank | Contents::Foreign) => {
+            Err(format!("{} holds no cache. {remedy}", path.display()))
+        }
+        Err(error) => Err(format!("{}: {error}", path.display())),
+    }
+}
+
+/// Returns what could not be drained.
+async fn drain(target: &Target) -> Result<Vec<String>, Failure> {
+    target.adopt_parked().await?;
+    let before = target.stats().await?;
+    let mut problems = target.drain().await;
+    for volume in target.stats().await?.volumes {
+        let dirty_bytes = before
+            .volumes
+            .iter()
+            .find(|before| before.name == volume.name)
+            .map_or(0, |before| before.dirty_bytes);
+        let written = format_size(dirty_bytes.saturating_sub(volume.dirty_bytes));
+        output::print(&printable(&format!(
+            "{}: wrote {written} to its disk\n",
+            volume.name
+        )))?;
+    }
+    let at_stake = target
+        .not_served()
+        .into_iter()
+        .filter(|vm| target.may_have_dirty_data(&vm.name));
+    problems.extend(at_stake.map(|vm| format!("{}: {}", vm.name, vm.reason)));
+    Ok(problems)
+}

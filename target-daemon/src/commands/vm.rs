@@ -1,0 +1,275 @@
+//! `add-vm`, `remove-vm`, `grow`, `flush` and `recover`
+
+use std::path::PathBuf;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+
+use eci_engine::units::format_size;
+use serde_json::{Value, json};
+
+use super::query::blame;
+use crate::config::{Device, Policy, Size, Vm};
+use crate::failure::Failure;
+use crate::output::{self, printable};
+use crate::progress::DrainProgress;
+use crate::qemu;
+use crate::rpc::client::{Client, SocketArgs};
+use crate::status::Controller;
+use crate::target::Recover;
+
+fn say(line: String) -> Result<(), Failure> {
+    Ok(output::print(&printable(&(line + "\n")))?)
+}
+
+/// Makes a call that drains the VM `name`, and shows its progress.
+fn call_draining(
+    client: &Client,
+    name: &str,
+    method: &str,
+    params: Value,
+) -> Result<Value, Failure> {
+    thread::scope(|scope| {
+        let (_calling, ended) = mpsc::channel::<()>();
+        scope.spawn(move || {
+            let mut progress = DrainProgress::new();
+            while ended.recv_timeout(DrainProgress::PERIOD) == Err(RecvTimeoutError::Timeout) {
+                let Ok(status) = client.status() else { return };
+                let volume = status
+                    .stats
+                    .volumes
+                    .iter()
+                    .find(|volume| volume.name == name);
+                progress.show(volume.map_or(0, |volume| volume.dirty_bytes));
+            }
+        });
+        client.call(method, params).map_err(blame)
+    })
+}
+
+fn say_attachment(name: &str, controller: Value) -> Result<(), Failure> {
+    match serde_json::from_value::<Option<Controller>>(controller)? {
+        Some(controller) => say(qemu::attachment(&controller) + qemu::RECONNECT_NOTE),
+        None => say(format!("{name} is open, and has no controller")),
+    }
+}
+
+/// Add a VM to a running target
+///
+/// It comes back after a restart, without an entry in the YAML.
+#[derive(clap::Args)]
+pub struct AddArgs {
+    #[command(flatten)]
+    socket: SocketArgs,
+    /// The VM's name, which is also its socket's
+    name: String,
+    /// A raw image or a block device
+    #[arg(required_unless_present = "bdev")]
+    disk: Option<PathBuf>,
+    /// Under SPDK, an existing bdev in place of DISK
+    #[arg(long, conflicts_with_all = ["disk", "size"])]
+    bdev: Option<String>,
+    /// Make DISK a sparse file of this size if there is none
+    #[arg(long)]
+    size: Option<Size>,
+    /// Where its writes go
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    policy: Policy,
+    /// The least of the cache that it holds
+    #[arg(long, value_name = "SIZE")]
+    min_size: Option<Size>,
+    /// The most of the cache that it holds
+    #[arg(long, value_name = "SIZE")]
+    max_size: Option<Size>,
+    /// How much its latency counts beside the other VMs'
+    #[arg(long, default_value_t = 1.0)]
+    weight: f64,
+    /// Refuse the guest's writes
+    #[arg(long)]
+    readonly: bool,
+    /// The most virtqueues that the guest may use
+    #[arg(long)]
+    queues: Option<u16>,
+    /// The reactor core that serves it
+    #[arg(long)]
+    core: Option<u32>,
+}
+
+impl AddArgs {
+    pub fn execute(self) -> Result<(), Failure> {
+        let Self {
+            socket,
+            name,
+            disk,
+            bdev,
+            size,
+            policy,
+            min_size,
+            max_size,
+            weight,
+            readonly,
+            queues,
+            core,
+        } = self;
+        let disk = match disk {
+            Some(path) => Device::Path {
+                path: std::path::absolute(path).map_err(Failure::usage)?,
+                size,
+                sector_size: None,
+            },
+            None => Device::Bdev(bdev.unwrap_or_default()),
+        };
+        let vm = Vm {
+            name,
+            disk,
+            policy,
+            min_size,
+            max_size,
+            weight,
+            readonly,
+            queues,
+            core,
+        };
+        let params = serde_json::to_value(&vm).map_err(Failure::usage)?;
+        say_attachment(
+            &vm.name,
+            socket.client()?.call("eci_add_vm", params).map_err(blame)?,
+        )
+    }
+}
+
+/// Remove a VM from a running target, after writing its dirty data to its disk
+///
+/// The disk itself is left as it is. A VM whose guest is still connected is not removed.
+#[derive(clap::Args)]
+pub struct RemoveArgs {
+    #[command(flatten)]
+    socket: SocketArgs,
+    /// The VM
+    name: String,
+    /// Do not drain: keep its dirty data on the SSD until it is added again
+    #[arg(long, conflicts_with = "force")]
+    keep_dirty: bool,
+    /// Give up whatever dirty data cannot be written to its disk
+    #[arg(long)]
+    force: bool,
+}
+
+impl RemoveArgs {
+    pub fn execute(self) -> Result<(), Failure> {
+        let Self {
+            socket,
+            name,
+            keep_dirty,
+            force,
+        } = self;
+        let params = json!({"name": name, "keep_dirty": keep_dirty, "force": force});
+        let result = call_draining(&socket.client()?, &name, "eci_remove_vm", params)?;
+        say(match result["dirty_bytes"].as_u64().unwrap_or(0) {
+            0 if force => format!("removed {name}"),
+            0 => format!("removed {name}; its disk holds all of its data"),
+            bytes => format!(
+                "removed {name}; its disk lacks {} that the SSD keeps until it is added again",
+                format_size(bytes)
+            ),
+        })?;
+        if result["in_config"] == true {
+            say(format!(
+                "{name} is still in the YAML. Remove it there too, or the next start or reload brings it back."
+            ))?;
+        }
+        Ok(())
+    }
+}
+
+/// Grow a VM's disk while its guest runs
+#[derive(clap::Args)]
+pub struct GrowArgs {
+    #[command(flatten)]
+    socket: SocketArgs,
+    /// The VM
+    name: String,
+    /// The image's new size. Leave it out for a device that was grown by other means
+    size: Option<Size>,
+}
+
+impl GrowArgs {
+    pub fn execute(self) -> Result<(), Failure> {
+        let result = self
+            .socket
+            .client()?
+            .call("eci_grow_vm", json!({"name": self.name, "size": self.size}))
+            .map_err(blame)?;
+        let [old, new] =
+            ["old_size_bytes", "size_bytes"].map(|key| result[key].as_u64().unwrap_or(0));
+        say(match old == new {
+            true => format!("{} has {}, as before", self.name, format_size(new)),
+            false => format!(
+                "{} grew from {} to {}",
+                self.name,
+                format_size(old),
+                format_size(new)
+            ),
+        })
+    }
+}
+
+/// Write a running target's dirty data to the disks
+#[derive(clap::Args)]
+pub struct FlushArgs {
+    #[command(flatten)]
+    socket: SocketArgs,
+    /// The VMs [default: all that are served]
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+}
+
+impl FlushArgs {
+    pub fn execute(mut self) -> Result<(), Failure> {
+        let client = self.socket.client()?;
+        if self.names.is_empty() {
+            self.names = client
+                .status()?
+                .stats
+                .volumes
+                .into_iter()
+                .map(|volume| volume.name)
+                .collect();
+        }
+        let mut errors = Vec::new();
+        for name in &self.names {
+            match call_draining(&client, name, "bdev_eci_flush", json!({"name": name})) {
+                Ok(_) => say(format!("{name}: nothing is dirty"))?,
+                Err(failure) => errors.push(failure.to_string()),
+            }
+        }
+        if errors.is_empty() {
+            Ok(())
+        } else {
+            Err(Failure::other(errors.join("\n")))
+        }
+    }
+}
+
+/// Serve a VM that a running target refused, by one of the ways out that `status` names
+#[derive(clap::Args)]
+pub struct RecoverArgs {
+    #[command(flatten)]
+    socket: SocketArgs,
+    /// The VM
+    name: String,
+    /// What becomes of its dirty data
+    way: Recover,
+}
+
+impl RecoverArgs {
+    pub fn execute(self) -> Result<(), Failure> {
+        let params = json!({"name": self.name, "recover": self.way});
+        say_attachment(
+            &self.name,
+            self.socket
+                .client()?
+                .call("eci_recover_vm", params)
+                .map_err(blame)?,
+        )
+    }
+}
