@@ -1,1 +1,39 @@
-//! The SPDK bdev module.
+//! The SPDK runtime: an SPDK application in which each volume is a virtual bdev.
+//!
+//! | Thread | Runs |
+//! |---|---|
+//! | SPDK's app thread | RPC, claims, registration and bdev events |
+//! | `eci_<core>`, one on each reactor | A [`eci_engine::shard::Shard`] and its channels to the bases |
+//! | One for each claimed file | The `fdatasync` and `fallocate` calls that would block a reactor |
+//! | The caller's | [`SpdkRuntime`] and [`Handle`], which reach the others by message |
+//!
+//! Every function that SPDK calls is `extern "C"`, so a panic aborts the process instead of
+//! unwinding into C. To the cache that is a crash like any other.
+//!
+//! Without the feature `spdk` the crate is empty.
+#![cfg(feature = "spdk")]
+
+mod app;
+mod base;
+mod config;
+mod controller;
+mod file;
+mod handle;
+mod host;
+mod json;
+mod log;
+mod medium;
+mod module;
+mod reactor;
+mod request;
+mod rpc_client;
+mod rpc_server;
+mod runtime;
+mod sys;
+mod thread;
+mod volume;
+
+pub use app::{Error, Options, Started, start};
+pub use handle::Handle;
+pub use rpc_server::{Dispatch, Reply};
+pub use runtime::SpdkRuntime;
