@@ -1,19 +1,50 @@
 //! A reactor's channel to one device, with I/O that tasks can await.
 
 use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::buffers::BUFFER_BYTES_MAX;
 use crate::format::Piece;
 use crate::host::{Host, Io, IoError, Token};
 use crate::journal::Commit;
-use crate::runtime::DeviceInfo;
+use crate::runtime::{Claimed, DeviceInfo};
 use crate::shard::Shard;
+
+/// A claimed device, which any reactor may open.
+pub(crate) struct Bdev<H: Host> {
+    pub claim: H::Claim,
+    pub info: DeviceInfo,
+    /// A failed flush may drop the writes of all channels, and only one of them is told.
+    flush_failures: Arc<AtomicU64>,
+}
+
+impl<H: Host> From<Claimed<H>> for Bdev<H> {
+    fn from(Claimed { claim, info }: Claimed<H>) -> Self {
+        Bdev {
+            claim,
+            info,
+            flush_failures: Arc::default(),
+        }
+    }
+}
+
+impl<H: Host> Clone for Bdev<H> {
+    fn clone(&self) -> Self {
+        Bdev {
+            claim: self.claim.clone(),
+            info: self.info.clone(),
+            flush_failures: self.flush_failures.clone(),
+        }
+    }
+}
 
 pub(crate) struct Device<H: Host> {
     /// `None` once the device is gone.
     channel: RefCell<Option<H::Device>>,
     gone: Cell<bool>,
     in_flight: Cell<u32>,
+    flush_failures: Arc<AtomicU64>,
     pub sector_bytes: u32,
     pub alignment: usize,
 }
@@ -24,7 +55,12 @@ pub(crate) struct Device<H: Host> {
 pub(crate) struct Ticket(Option<Token>);
 
 impl<H: Host> Device<H> {
-    pub fn open(shard: &Shard<H>, claim: &H::Claim, info: &DeviceInfo) -> Result<Self, String> {
+    pub fn open(shard: &Shard<H>, bdev: &Bdev<H>) -> Result<Self, String> {
+        let Bdev {
+            claim,
+            info,
+            flush_failures,
+        } = bdev;
         let channel = shard
             .host()
             .open(claim)
@@ -33,6 +69,7 @@ impl<H: Host> Device<H> {
             channel: RefCell::new(Some(channel)),
             gone: Cell::new(false),
             in_flight: Cell::new(0),
+            flush_failures: flush_failures.clone(),
             sector_bytes: info.sector_bytes,
             alignment: info.alignment,
         })
@@ -94,9 +131,18 @@ impl<H: Host> Device<H> {
 
     pub async fn flush(&self, shard: &Shard<H>) -> Result<(), IoError> {
         match self.run(shard, Io::Flush).await {
-            Err(IoError::Unsupported) => Ok(()),
-            result => result,
+            Ok(()) | Err(IoError::Unsupported) => Ok(()),
+            Err(error) => {
+                self.flush_failures.fetch_add(1, Relaxed);
+                Err(error)
+            }
         }
+    }
+
+    /// The flushes that have failed on any channel. Writes count as durable after a flush only if
+    /// this has not changed since they began.
+    pub fn flush_failures(&self) -> u64 {
+        self.flush_failures.load(Relaxed)
     }
 
     /// Writes `pieces`, as many at once as fit one buffer.
@@ -141,8 +187,14 @@ impl<H: Host> Device<H> {
     }
 
     pub async fn write_durably(&self, shard: &Shard<H>, pieces: &[Piece]) -> Result<(), IoError> {
+        let failures = self.flush_failures();
         self.write_pieces(shard, pieces).await?;
-        self.flush(shard).await
+        self.flush(shard).await?;
+        if self.flush_failures() == failures {
+            Ok(())
+        } else {
+            Err(IoError::Failed)
+        }
     }
 
     /// The roots go out only once the records that they count, and the data that those name, are

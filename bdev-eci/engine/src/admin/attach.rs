@@ -4,14 +4,14 @@ use std::rc::Rc;
 
 use serde_json::Value;
 
+use super::Control;
 use super::caches::{commit, shown};
 use super::guard::{Applicant, Ruling, judge};
 use super::handle::Event;
 use super::params::{Create, Params, PolicyChoice, Recover, VolumeOptions};
 use super::state::{Served, State};
-use super::{Claim, Control};
 use crate::analysis::{CacheId, Command};
-use crate::device::Device;
+use crate::device::{Bdev, Device};
 use crate::format::record::Kind;
 use crate::format::root::{DiskMark, Root};
 use crate::format::tail::Tail;
@@ -20,7 +20,7 @@ use crate::journal::Journal;
 use crate::partition::Partition;
 use crate::platform::{Custody, DiskFacts, Platform};
 use crate::rpc::{RpcError, check_name};
-use crate::runtime::{Claimed, DeviceInfo, Runtime, VolumeBdev};
+use crate::runtime::{DeviceInfo, Runtime, VolumeBdev};
 use crate::shard::Shard;
 use crate::units::{Block, VolumeId, format_size};
 use crate::volume::{Counters, Setup, Volume, sample};
@@ -50,7 +50,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
 
     pub(super) async fn attach_or_wait(&self, spec: Create) -> Result<(), RpcError> {
         let cache = self.state.borrow().cache_id(&spec.cache_name);
-        let (cache, Claimed { claim, info }) =
+        let (cache, hdd) =
             match async { Ok::<_, RpcError>((cache?, self.claim(&spec.base_bdev_name).await?)) }
                 .await
             {
@@ -60,10 +60,10 @@ impl<R: Runtime, P: Platform> Control<R, P> {
                 }
                 found => found?,
             };
-        let (id, bdev) = match self.attach(cache, spec, (claim.clone(), info)).await {
+        let (id, bdev) = match self.attach(cache, spec, hdd.clone()).await {
             Ok(attached) => attached,
             Err(error) => {
-                self.runtime.release(claim).await;
+                self.runtime.release(hdd.claim).await;
                 return Err(error);
             }
         };
@@ -81,9 +81,9 @@ impl<R: Runtime, P: Platform> Control<R, P> {
         &self,
         cache: CacheId,
         mut spec: Create,
-        hdd: (Claim<R>, DeviceInfo),
+        hdd: Bdev<R::Host>,
     ) -> Result<(VolumeId, VolumeBdev), RpcError> {
-        let info = hdd.1.clone();
+        let info = hdd.info.clone();
         let (ssd, shared, limits) = {
             let mut state = self.state.borrow_mut();
             check_options(&state, cache, &spec.name, &spec.options, &info)?;
@@ -143,9 +143,9 @@ impl<R: Runtime, P: Platform> Control<R, P> {
         new.set_name(&spec.name);
         (new.disk, new.stopped, new.tail_key) = (mark(&facts, size_bytes, sampled), 0, tail_key);
         partition.journal.tail = Some(Tail::new(memory, &layout, tail_key));
-        let (ssd_claim, ssd_info) = ssd.clone();
+        let bdev = ssd.clone();
         let enlist = async move |shard: &Rc<Shard<R::Host>>| {
-            let result = match Device::open(shard, &ssd_claim, &ssd_info) {
+            let result = match Device::open(shard, &bdev) {
                 Ok(device) => enlist(shard, &device, &mut partition)
                     .await
                     .map_err(|error| format!("the SSD cannot be written: {error}")),
@@ -175,7 +175,10 @@ impl<R: Runtime, P: Platform> Control<R, P> {
             partition.owned,
         );
         let readonly = spec.readonly || info.readonly;
-        if let Some(device) = [&ssd.1, &info].into_iter().find(|device| !device.flushable) {
+        if let Some(device) = [&ssd.info, &info]
+            .into_iter()
+            .find(|device| !device.flushable)
+        {
             tracing::warn!(
                 vm = spec.name,
                 "{} has a volatile cache that cannot be flushed, so write-back is off",
@@ -229,7 +232,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
             spec,
             cache,
             reactor,
-            claim: hdd.0,
+            claim: hdd.claim,
             info,
             held_blocks,
             decision: None,
@@ -427,8 +430,11 @@ fn check_options<H: Host>(
 ) -> Result<(), RpcError> {
     let cache = &state.caches[&id];
     if options.policy == PolicyChoice::Wb
-        && let Some(device) = [&cache.info, disk]
-            .into_iter()
+        && let Some(device) = cache
+            .ssd
+            .iter()
+            .map(|ssd| &ssd.info)
+            .chain([disk])
             .find(|device| !device.flushable)
     {
         let message = format!(

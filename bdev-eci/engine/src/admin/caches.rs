@@ -2,11 +2,11 @@
 
 use serde_json::Value;
 
+use super::Control;
 use super::params::{CreateCache, Params, Size};
 use super::state::{Cache, Wear};
-use super::{Claim, Control};
 use crate::analysis::{CacheId, Command};
-use crate::device::Device;
+use crate::device::{Bdev, Device};
 use crate::format::Piece;
 use crate::format::chain::ChainHead;
 use crate::format::record::Record;
@@ -19,7 +19,7 @@ use crate::partition::Partition;
 use crate::platform::Platform;
 use crate::recover::{Header, Loaded, Online, OpenError, load, read_header};
 use crate::rpc::{RpcError, check_name};
-use crate::runtime::{Claimed, DeviceInfo, Runtime};
+use crate::runtime::{DeviceInfo, Runtime};
 use crate::shard::Shard;
 use crate::stats::Histogram;
 use crate::units::format_size;
@@ -51,27 +51,27 @@ impl<R: Runtime, P: Platform> Control<R, P> {
     }
 
     pub(super) async fn open_or_wait(&self, spec: CreateCache) -> Result<(), RpcError> {
-        let Claimed { claim, info } = match self.claim(&spec.cache_bdev_name).await {
+        let ssd = match self.claim(&spec.cache_bdev_name).await {
             Err(error) if error.code == RpcError::NO_DEVICE && spec.wait => {
                 self.state.borrow_mut().waiting_caches.push(spec);
                 return Ok(());
             }
             claimed => claimed?,
         };
-        let opened = self.open(spec, (claim.clone(), info)).await;
+        let opened = self.open(spec, ssd.clone()).await;
         if opened.is_err() {
-            self.runtime.release(claim).await;
+            self.runtime.release(ssd.claim).await;
         }
         opened
     }
 
     /// Claims a bdev whose geometry the engine can work with.
-    pub(super) async fn claim(&self, bdev: &str) -> Result<Claimed<R::Host>, RpcError> {
+    pub(super) async fn claim(&self, bdev: &str) -> Result<Bdev<R::Host>, RpcError> {
         let mut claimed = self.runtime.claim(bdev).await?;
         let sector_bytes = claimed.info.sector_bytes;
         if sector_bytes.is_power_of_two() && (512..=4096).contains(&sector_bytes) {
             claimed.info.size_bytes -= claimed.info.size_bytes % u64::from(sector_bytes);
-            return Ok(claimed);
+            return Ok(claimed.into());
         }
         self.runtime.release(claimed.claim).await;
         Err(RpcError::new(
@@ -80,12 +80,8 @@ impl<R: Runtime, P: Platform> Control<R, P> {
         ))
     }
 
-    async fn open(
-        &self,
-        mut spec: CreateCache,
-        ssd: (Claim<R>, DeviceInfo),
-    ) -> Result<(), RpcError> {
-        let (info, device_bytes) = (ssd.1.clone(), ssd.1.size_bytes);
+    async fn open(&self, mut spec: CreateCache, ssd: Bdev<R::Host>) -> Result<(), RpcError> {
+        let (info, device_bytes) = (ssd.info.clone(), ssd.info.size_bytes);
         let refuse = |code, cause: &dyn std::fmt::Display| {
             RpcError::new(
                 code,
@@ -224,15 +220,14 @@ impl<R: Runtime, P: Platform> Control<R, P> {
     fn adopt(
         &self,
         spec: CreateCache,
-        (claim, info): (Claim<R>, DeviceInfo),
+        ssd: Bdev<R::Host>,
         header: &Header,
         loaded: Loaded,
     ) -> Cache<R::Host> {
         let (roots, now) = (|| (0..).zip(&header.roots), self.platform.now());
         let mut cache = Cache {
             spec,
-            claim: Some(claim),
-            info,
+            ssd: Some(ssd),
             shared: loaded.shared,
             pool: loaded.free,
             free_roots: header
@@ -360,7 +355,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
             .borrow_mut()
             .caches
             .remove(&id)
-            .and_then(|cache| cache.claim);
+            .and_then(|cache| Some(cache.ssd?.claim));
         self.command(Command::RemoveCache { cache: id });
         if let Some(claim) = claim {
             self.runtime.release(claim).await;

@@ -100,7 +100,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
                 .platform
                 .end_custody(&disk)
                 .map_err(|cause| RpcError::new(RpcError::IO, cause));
-            let ssd_is_gone = self.state.borrow_mut().cache(cache).claim.is_none();
+            let ssd_is_gone = self.state.borrow_mut().cache(cache).ssd.is_none();
             if result.is_ok() && !ssd_is_gone {
                 result = self.forget(cache, root).await;
             }

@@ -36,7 +36,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
                     .borrow()
                     .caches
                     .iter()
-                    .find(|(_, cache)| cache.spec.cache_bdev_name == bdev && cache.claim.is_some())
+                    .find(|(_, cache)| cache.spec.cache_bdev_name == bdev && cache.ssd.is_some())
                     .map(|(&id, _)| id);
                 if let Some(id) = cache {
                     self.lose_ssd(id).await;
@@ -97,7 +97,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
         let (claim, cache) = {
             let mut state = self.state.borrow_mut();
             (
-                state.cache(id).claim.take(),
+                state.cache(id).ssd.take().map(|ssd| ssd.claim),
                 state.cache(id).spec.name.clone(),
             )
         };

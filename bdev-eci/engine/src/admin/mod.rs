@@ -32,17 +32,14 @@ use self::params::{Create, CreateCache, Params};
 use self::state::State;
 pub use crate::analysis::Analysis;
 use crate::analysis::Command;
-use crate::device::Device;
-use crate::host::Host;
+use crate::device::{Bdev, Device};
 use crate::monitor::Consumer;
 use crate::platform::Platform;
 use crate::rpc::RpcError;
-use crate::runtime::{DeviceInfo, Runtime};
+use crate::runtime::Runtime;
 use crate::shard::Shard;
 use crate::units::VolumeId;
 use crate::volume::Volume;
-
-type Claim<R> = <<R as Runtime>::Host as Host>::Claim;
 
 pub struct Admin<R: Runtime, P: Platform> {
     control: Control<R, P>,
@@ -199,7 +196,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
     async fn on_device<T, F>(
         &self,
         reactor: usize,
-        (claim, info): (Claim<R>, DeviceInfo),
+        bdev: Bdev<R::Host>,
         work: F,
     ) -> Result<T, RpcError>
     where
@@ -207,8 +204,8 @@ impl<R: Runtime, P: Platform> Control<R, P> {
         F: AsyncFnOnce(&Shard<R::Host>, &Device<R::Host>) -> T + Send + 'static,
     {
         let task = async move |shard: &Rc<Shard<R::Host>>| {
-            let device = Device::open(shard, &claim, &info)
-                .map_err(|cause| RpcError::new(RpcError::IO, cause))?;
+            let device =
+                Device::open(shard, &bdev).map_err(|cause| RpcError::new(RpcError::IO, cause))?;
             Ok(work(shard, &device).await)
         };
         self.on_reactor(reactor, task).await?

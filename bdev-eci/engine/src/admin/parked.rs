@@ -113,7 +113,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
             (state.cache(id).ssd()?, state.cache(id).shared.clone())
         };
         let pieces =
-            Root::free(shared.uuid, index, sequence).pieces(&shared.layout, ssd.1.sector_bytes);
+            Root::free(shared.uuid, index, sequence).pieces(&shared.layout, ssd.info.sector_bytes);
         let written = self
             .on_device(0, ssd, async move |shard, device| {
                 device.write_durably(shard, &pieces).await

@@ -169,7 +169,7 @@ fn cache_stats<H: Host>(cache: &Cache<H>, monitor_dropped: u64) -> CacheStats {
         name: cache.spec.name.clone(),
         uuid: format_uuid(cache.shared.uuid),
         cache_bdev_name: cache.spec.cache_bdev_name.clone(),
-        ssd: if cache.claim.is_some() {
+        ssd: if cache.ssd.is_some() {
             Health::Ok
         } else {
             Health::Failed

@@ -8,6 +8,7 @@ use eci_analyzer::Decision;
 
 use super::params::{Create, CreateCache};
 use crate::analysis::CacheId;
+use crate::device::Bdev;
 use crate::directory::Slots;
 use crate::host::Host;
 use crate::journal::Shared;
@@ -31,8 +32,7 @@ pub(super) struct State<H: Host> {
 pub(super) struct Cache<H: Host> {
     pub spec: CreateCache,
     /// `None` once the device has been removed.
-    pub claim: Option<H::Claim>,
-    pub info: DeviceInfo,
+    pub ssd: Option<Bdev<H>>,
     pub shared: Arc<Shared>,
     /// The slots of no partition.
     pub pool: Slots,
@@ -67,14 +67,14 @@ impl<H: Host> Cache<H> {
                 .sum::<u64>()
     }
 
-    pub fn ssd(&self) -> Result<(H::Claim, DeviceInfo), RpcError> {
+    pub fn ssd(&self) -> Result<Bdev<H>, RpcError> {
         let gone = || {
             RpcError::new(
                 RpcError::NO_DEVICE,
                 format!("the SSD of cache {} was removed", self.spec.name),
             )
         };
-        Ok((self.claim.clone().ok_or_else(gone)?, self.info.clone()))
+        self.ssd.clone().ok_or_else(gone)
     }
 
     pub fn parked_root(&self, name: &str) -> Option<u32> {

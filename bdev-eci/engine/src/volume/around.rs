@@ -21,7 +21,7 @@ impl<H: Host> Volume<H> {
         plan: &mut Plan,
         data: &mut [u8],
     ) -> Result<(), IoError> {
-        let failures = self.hdd_state.flush_failures();
+        let failures = self.hdd.flush_failures();
         let result = self.write_hdd(plan, data).await;
         self.supersede(span, failures, result).await
     }
@@ -41,7 +41,7 @@ impl<H: Host> Volume<H> {
                 .locks
                 .lock(&self.shard.tasks, span.blocks(), Side::Both)
                 .await;
-            let failures = self.hdd_state.flush_failures();
+            let failures = self.hdd.flush_failures();
             let io = match discard {
                 true => Io::Discard {
                     offset_bytes,
@@ -95,7 +95,8 @@ impl<H: Host> Volume<H> {
         failures: u64,
         mut result: Result<(), IoError>,
     ) -> Result<(), IoError> {
-        self.hdd_state.guest_wrote(failures);
+        self.hdd_state
+            .guest_wrote(self.hdd.flush_failures() != failures);
         let (blocks, mut flushed) = (span.blocks(), false);
         for block in blocks.clone().map(Block) {
             if (block.0 - blocks.start + 1).is_multiple_of(BLOCKS_PER_TURN) {

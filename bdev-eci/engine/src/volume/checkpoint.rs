@@ -97,8 +97,7 @@ impl<H: Host> Volume<H> {
         mut list: impl FnMut(&Partition, &mut Chain) -> bool,
     ) -> Result<Chain, IoError> {
         let shared = self.partition.borrow().journal.shared.clone();
-        let errors = || self.counters.borrow().stats.ssd_errors;
-        let errors_before = errors();
+        let failures = self.ssd.flush_failures();
         let written = async {
             loop {
                 let more = list(&self.partition.borrow(), &mut chain);
@@ -117,7 +116,7 @@ impl<H: Host> Volume<H> {
             }
             self.commit_root().await?;
             // A flush that failed meanwhile may have taken the chain's pages with it.
-            if errors() == errors_before {
+            if self.ssd.flush_failures() == failures {
                 Ok(())
             } else {
                 Err(IoError::Failed)

@@ -269,7 +269,7 @@ impl<H: Host> Volume<H> {
     }
 
     pub(super) async fn clean(&self, batch: Batch) -> Cleaned {
-        let failures = self.hdd_state.flush_failures();
+        let failures = self.hdd.flush_failures();
         let extents = RefCell::new(batch.into_extents(self.block_bytes()).into_iter());
         let (written, failed) = (RefCell::new(Vec::new()), RefCell::new(Vec::new()));
         let lane = async || {

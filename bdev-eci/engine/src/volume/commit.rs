@@ -20,7 +20,7 @@ impl<H: Host> Volume<H> {
         let owed = self.partition.borrow().journal.owed;
         let hdd = async {
             match self.hdd_state.has_unflushed_guest_writes() {
-                true => self.flush_hdd(self.hdd_state.flush_failures()).await,
+                true => self.flush_hdd(self.hdd.flush_failures()).await,
                 false => Ok(()),
             }
         };

@@ -106,7 +106,7 @@ impl<H: Host> Volume<H> {
                 self.shard.sleep(SECOND_NS / 1000).await;
             }
         }
-        let flushed = self.flush_hdd(self.hdd_state.flush_failures()).await;
+        let flushed = self.flush_hdd(self.hdd.flush_failures()).await;
         self.commit_all().await.map_err(|_| Unsaved::Journal)?;
         flushed.map_err(|_| Unsaved::Flush)
     }

@@ -25,9 +25,7 @@ pub(super) struct HddState {
     guest_change: Cell<u64>,
     flushed: Cell<u64>,
     flush_gate: Gate,
-    /// A device may drop its cache when a flush fails, and let the next flush succeed.
-    flush_failures: Cell<u64>,
-    /// The failures that may have taken a guest's writes, and how many the guest was told of.
+    /// The failed flushes that may have taken a guest's writes, and how many the guest was told of.
     guest_losses: Cell<u64>,
     reported_losses: Cell<u64>,
     guest_reads: Cell<u32>,
@@ -43,16 +41,12 @@ impl HddState {
             guest_change: Cell::new(1),
             flushed: Cell::new(0),
             flush_gate: Gate::default(),
-            flush_failures: Cell::new(0),
+
             guest_losses: Cell::new(0),
             reported_losses: Cell::new(0),
             guest_reads: Cell::new(0),
             guest_read_ns: Cell::new(0),
         }
-    }
-
-    pub fn flush_failures(&self) -> u64 {
-        self.flush_failures.get()
     }
 
     #[inline]
@@ -67,10 +61,10 @@ impl HddState {
         self.reported_losses.replace(now) != now || losses != now
     }
 
-    /// Notes a guest's change, which began when there were `failures`.
-    pub fn guest_wrote(&self, failures: u64) {
+    /// Notes a guest's change, and whether a flush failed while it was under way.
+    pub fn guest_wrote(&self, flush_failed: bool) {
         self.guest_change.set(self.changes.get());
-        if failures != self.flush_failures.get() {
+        if flush_failed {
             self.guest_losses.set(self.guest_losses.get() + 1);
         }
     }
@@ -188,7 +182,7 @@ impl<H: Host> Volume<H> {
         let state = &self.hdd_state;
         let wanted = state.changes.get();
         let flush = async {
-            if state.flush_failures.get() != failures {
+            if self.hdd.flush_failures() != failures {
                 return Err(IoError::Failed);
             }
             if state.flushed.get() >= wanted {
@@ -200,7 +194,6 @@ impl<H: Host> Volume<H> {
             if result.is_ok() {
                 state.flushed.set(covered);
             } else {
-                state.flush_failures.set(failures + 1);
                 state
                     .guest_losses
                     .set(state.guest_losses.get() + u64::from(state.has_unflushed_guest_writes()));

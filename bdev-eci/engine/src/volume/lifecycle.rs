@@ -9,13 +9,12 @@ use eci_analyzer::{Admission, Policy};
 use super::hdd::{HddState, sample};
 use super::serve::Queue;
 use super::{Counters, DirtyLimits, SECOND_NS, Volume};
-use crate::device::Device;
+use crate::device::{Bdev, Device};
 use crate::directory::Slots;
 use crate::format::root::DiskMark;
 use crate::host::{Host, IoError};
 use crate::partition::Partition;
 use crate::platform::Witness;
-use crate::runtime::DeviceInfo;
 use crate::shard::Shard;
 use crate::tasks::{Gate, Signal};
 use crate::units::{Block, VolumeId};
@@ -24,8 +23,8 @@ use crate::units::{Block, VolumeId};
 pub(crate) struct Setup<H: Host> {
     pub id: VolumeId,
     pub name: String,
-    pub ssd: (H::Claim, DeviceInfo),
-    pub hdd: (H::Claim, DeviceInfo),
+    pub ssd: Bdev<H>,
+    pub hdd: Bdev<H>,
     pub readonly: bool,
     pub limits: DirtyLimits,
     pub witness: Arc<dyn Witness>,
@@ -39,12 +38,12 @@ impl<H: Host> Volume<H> {
         setup: Setup<H>,
         mut partition: Partition,
     ) -> Result<(), (Box<Partition>, String)> {
-        let open = |(claim, info): &(H::Claim, DeviceInfo)| Device::open(shard, claim, info);
+        let open = |bdev| Device::open(shard, bdev);
         let (ssd, hdd) = match open(&setup.ssd).and_then(|ssd| Ok((ssd, open(&setup.hdd)?))) {
             Ok(devices) => devices,
             Err(cause) => return Err((Box::new(partition), cause)),
         };
-        let (layout, size_bytes) = (partition.journal.shared.layout, setup.hdd.1.size_bytes);
+        let (layout, size_bytes) = (partition.journal.shared.layout, setup.hdd.info.size_bytes);
         partition.regions.cover(Block(size_bytes / layout.bytes(1)));
         let volume = Rc::new(Volume {
             shard: shard.clone(),
@@ -58,7 +57,7 @@ impl<H: Host> Volume<H> {
             counters: RefCell::default(),
             admission: RefCell::new(Admission::new(layout.block_bytes())),
             policy: Cell::new(Policy::default()),
-            may_write_back: setup.ssd.1.flushable && setup.hdd.1.flushable,
+            may_write_back: setup.ssd.info.flushable && setup.hdd.info.flushable,
             target_blocks: Cell::new(partition.owned),
             limits: Cell::new(setup.limits),
             surrender: setup.surrender,
@@ -114,7 +113,7 @@ impl<H: Host> Volume<H> {
         while Rc::strong_count(self) > 2 {
             self.shard.sleep(SECOND_NS / 1000).await;
         }
-        let flushed = self.flush_hdd(self.hdd_state.flush_failures()).await;
+        let flushed = self.flush_hdd(self.hdd.flush_failures()).await;
         self.commit_all()
             .await
             .map_err(|error| format!("the SSD could not be written: {error}"))?;
@@ -135,7 +134,7 @@ impl<H: Host> Volume<H> {
             self.checkpoint().await?;
         }
         // Clean copies of writes that a failed flush may have lost would hide the loss for a while.
-        if warm && self.hdd_state.flush_failures() == 0 {
+        if warm && self.hdd.flush_failures() == 0 {
             self.save_warm().await?;
         }
         {

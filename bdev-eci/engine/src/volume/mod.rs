@@ -152,7 +152,7 @@ impl<H: Host> Volume<H> {
         partition.owned.min(self.target_blocks.get())
     }
 
-    /// Wakes whatever has work now that the partition has changed.
+    /// Wakes the tasks that free slots, if they have work.
     #[inline]
     fn nudge(&self) {
         let (partition, tasks) = (&*self.partition.borrow(), &self.shard.tasks);
@@ -165,16 +165,14 @@ impl<H: Host> Volume<H> {
         if self.wants_cleaning(partition) {
             self.cleaner.notify(tasks);
         }
-        if partition.owned > self.target_blocks.get() {
-            self.shrinker.notify(tasks);
-        }
+        
     }
 
-    /// The same, for a change that may also let waiting writes in.
+    /// Also wakes those that wait for slots.
     #[inline]
     fn changed(&self) {
         self.nudge();
-        self.room.notify(&self.shard.tasks);
+        self.room.notify(&self.shard.tasks); if self.partition.borrow().owned > self.target_blocks.get() { self.shrinker.notify(&self.shard.tasks); }
     }
 
     /// Waits for `signal`, or for the next multiple of `period_ns`, which all volumes share so
