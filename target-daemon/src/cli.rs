@@ -45,6 +45,9 @@ enum Command {
     Rpc(query::RpcArgs),
     Inspect(inspect::Args),
     Drain(drain::Args),
+    Analyze(eci_trace::analyze::Args),
+    Simulate(eci_trace::compare::Args),
+    Replay(eci_trace::replay::Args),
     Completions(manual::CompletionsArgs),
     Man(manual::ManArgs),
 }
@@ -65,10 +68,23 @@ impl Command {
             Self::Rpc(args) => args.execute(),
             Self::Inspect(args) => args.execute(),
             Self::Drain(args) => args.execute(),
+            Self::Analyze(args) => with_traces(eci_trace::analyze::run, &args),
+            Self::Simulate(args) => with_traces(eci_trace::compare::run, &args),
+            Self::Replay(args) => with_traces(eci_trace::replay::run, &args),
             Self::Completions(args) => args.execute(Cli::command()),
             Self::Man(args) => args.execute(Cli::command()),
         }
     }
+}
+
+fn with_traces<A>(
+    run: fn(&A, &mut dyn Write) -> anyhow::Result<()>,
+    args: &A,
+) -> Result<(), Failure> {
+    run(args, &mut io::stdout()).map_err(|error| match error.downcast::<eci_trace::UsageError>() {
+        Ok(usage) => Failure::usage(usage),
+        Err(other) => other.into(),
+    })
 }
 
 pub fn main() -> ExitCode {

@@ -3,7 +3,6 @@
 mod identity;
 mod ledger;
 mod shared_file;
-mod trace_file;
 mod witness;
 
 use std::hash::{BuildHasher, RandomState};
@@ -19,7 +18,6 @@ use eci_engine::runtime::DeviceInfo;
 pub use identity::resolve;
 pub use ledger::Ledger;
 use shared_file::SharedFile;
-use trace_file::TraceFile;
 
 use crate::{machine, state};
 
@@ -106,6 +104,6 @@ impl Platform for Linux {
     }
 
     fn create_trace(&self, path: &str, volume: &str) -> Result<Box<dyn TraceSink>, String> {
-        Ok(Box::new(TraceFile::create(path, volume)?))
+        eci_trace::record::create(path, volume)
     }
 }

@@ -15,6 +15,7 @@ use crate::text::{self, count, percent, row};
 const DEFAULT_SIZES_BLOCKS: [u64; 3] = [1000, 10_000, 100_000];
 const BAR_CHARS: u64 = 30;
 
+/// Show a block trace's reuse and hit curve, and suggest a size and policy
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The trace: a file, plain or gzip, or - for standard input

@@ -15,6 +15,7 @@ use crate::simulate::{self, Config, Figures, Pacing, Results, Scheme, Trace};
 use crate::text::{self, count, percent, row};
 use crate::{UsageError, read, report};
 
+/// Show what each scheme would do for a set of block traces
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// One trace for each VM: FILE, FILE@DEVICE, or - for standard input
@@ -261,6 +262,13 @@ pub(crate) const COLUMNS: [&str; 7] = [
 /// The cells under [`COLUMNS`].
 pub(crate) fn cells(figures: &Figures, block_bytes: u32) -> Vec<String> {
     let size = |blocks: u64| format_size(blocks * u64::from(block_bytes));
+    // A mean has no exact value worth showing.
+    let allocated_bytes = figures.mean_allocated_blocks * f64::from(block_bytes);
+    let step_bytes = f64::from(if allocated_bytes < 1e7 {
+        1 << 10
+    } else {
+        1 << 20
+    });
     let has_reads = figures.read_blocks > 0;
     row![
         percent(figures.read_hit_blocks, figures.read_blocks),
@@ -272,7 +280,7 @@ pub(crate) fn cells(figures: &Figures, block_bytes: u32) -> Vec<String> {
         },
         size(figures.ssd_write_blocks),
         size(figures.hdd_write_blocks),
-        size(figures.mean_allocated_blocks.round() as u64),
+        format_size((allocated_bytes / step_bytes).round() as u64 * step_bytes as u64),
         format!("{:.2e}", figures.performance_per_block),
     ]
 }

@@ -2,7 +2,7 @@
 
 use super::columns::{self, Role, Unit};
 use super::fields::{DELIMITERS, Fields};
-use super::lines::Numbered;
+use super::lines::{Numbered, is_comment};
 use super::number::{self, looks_numeric, quote};
 use super::options::{Options, TimeUnit};
 use super::units::{Described, settle_units};
@@ -115,18 +115,21 @@ impl Header {
 fn msr_delimiter(line: &[u8]) -> Option<u8> {
     let mut fields = Fields::default();
     DELIMITERS.into_iter().find(|&delimiter| {
-        line[0] != b'#' && fields.split(line, delimiter) && (6..=7).contains(&fields.filled()) && {
-            let [time, host, operation, offset, size] =
-                [0, 1, 3, 4, 5].map(|n| fields.get(line, n));
-            let is_known = [&b"read"[..], b"write"]
-                .iter()
-                .any(|name| operation.eq_ignore_ascii_case(name));
-            // Loosely, so that a bad value in the first row is reported as such.
-            is_known
-                || ([time, offset, size].into_iter().all(looks_numeric)
-                    && !looks_numeric(host)
-                    && !looks_numeric(operation))
-        }
+        !is_comment(line)
+            && fields.split(line, delimiter)
+            && (6..=7).contains(&fields.filled())
+            && {
+                let [time, host, operation, offset, size] =
+                    [0, 1, 3, 4, 5].map(|n| fields.get(line, n));
+                let is_known = [&b"read"[..], b"write"]
+                    .iter()
+                    .any(|name| operation.eq_ignore_ascii_case(name));
+                // Loosely, so that a bad value in the first row is reported as such.
+                is_known
+                    || ([time, offset, size].into_iter().all(looks_numeric)
+                        && !looks_numeric(host)
+                        && !looks_numeric(operation))
+            }
     })
 }
 
@@ -191,7 +194,7 @@ impl Csv {
             let mut fields = Fields::default();
             let rows = sample[1..]
                 .iter()
-                .filter(|(_, line)| line[0] != b'#' && *line != sample[0].1);
+                .filter(|(_, line)| !is_comment(line) && *line != sample[0].1);
             rows.filter_map(|(_, line)| {
                 let is_whole = fields.split(line, header.delimiter);
                 is_whole.then_some(fields.get(line, index))

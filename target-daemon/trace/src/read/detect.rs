@@ -4,7 +4,7 @@ use super::blkparse::Blkparse;
 use super::csv::Csv;
 use super::disksim::DiskSim;
 use super::fio::Fio;
-use super::lines::{Lines, Numbered};
+use super::lines::{Lines, Numbered, is_comment};
 use super::number::{digits, quote};
 use super::options::{Format, Options};
 use super::{Fault, Parser};
@@ -50,7 +50,16 @@ pub fn detect(
 ) -> Result<(Format, Box<dyn Parser>), Fault> {
     let sample = lines.sample()?;
     let (start, format) = find_start(sample.make_contiguous(), options.format)?;
-    for (number, title) in sample.drain(..start).filter(|(_, line)| line[0] != b'#') {
+    let (comments, titles): (Vec<_>, _) = sample
+        .drain(..start)
+        .partition(|(_, line)| is_comment(line));
+    if !comments.is_empty() {
+        notes.push(format!(
+            "comment lines before the trace: {}",
+            comments.len()
+        ));
+    }
+    for (number, title) in titles {
         notes.push(format!(
             "line {number} is taken for a title: {}",
             quote(&title)
@@ -81,6 +90,10 @@ pub fn detect(
         Format::Blkparse => Box::new(Blkparse::new(sample, options, notes)),
         Format::Fio => Box::new(Fio::new(sample)),
     };
+    if format == Format::Csv {
+        // The header, which may be marked as a comment.
+        lines.next()?;
+    }
     Ok((format, parser))
 }
 
@@ -96,7 +109,7 @@ fn find_start(sample: &[Numbered], wanted: Option<Format>) -> Result<(usize, For
     for (index, numbered @ (_, line)) in sample.iter().enumerate().take(PREAMBLE_LINES_MAX) {
         if let Some((format, ..)) = candidates().find(|(_, recognizes, _)| recognizes(line)) {
             return Ok((index, *format));
-        } else if suspect.1[0] == b'#' {
+        } else if is_comment(&suspect.1) {
             suspect = numbered;
         }
         // A damaged request must not pass for a title.
@@ -137,5 +150,5 @@ fn looks_like_data(line: &[u8]) -> bool {
     let (numbers, all) = fields.fold((0, 0), |(numbers, all), field| {
         (numbers + usize::from(is_number(field)), all + 1)
     });
-    line[0] != b'#' && numbers >= 2 && 2 * numbers >= all
+    !is_comment(line) && (numbers >= 4 || (numbers >= 2 && 2 * numbers >= all))
 }

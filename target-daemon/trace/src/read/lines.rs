@@ -121,6 +121,17 @@ impl Lines {
     }
 }
 
+/// A row that starts with a spreadsheet's `#N/A` or `#DIV/0!` is a bad row, not a comment.
+#[inline]
+pub fn is_comment(line: &[u8]) -> bool {
+    const ERRORS: [&str; 7] = ["N/A", "DIV/0!", "VALUE!", "REF!", "NAME?", "NUM!", "NULL!"];
+    (line.strip_prefix(b"#")).is_some_and(|rest| {
+        !ERRORS
+            .iter()
+            .any(|error| rest.starts_with(error.as_bytes()))
+    })
+}
+
 /// The first `N` words of a line, padded with empty ones, and how many it has in all.
 #[inline]
 pub fn words<const N: usize>(line: &[u8]) -> ([&[u8]; N], usize) {

@@ -211,7 +211,8 @@ impl Reader {
             return Ok(None);
         };
         self.line_device.clear();
-        if text[0] == b'#' {
+        if lines::is_comment(text) {
+            *self.left_out.entry("comment lines").or_default() += 1;
             return Ok(Some(Line::Syntax));
         }
         let parsed = self.parser.parse(text, &mut self.line_device);

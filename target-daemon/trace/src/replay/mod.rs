@@ -20,6 +20,7 @@ use crate::{Request, UsageError};
 /// Longer requests are sent in parts.
 const PART_MAX_BYTES: u32 = 1 << 20;
 
+/// Play a block trace against a live controller, overwriting its disk
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The trace: a file, plain or gzip, or - for standard input

@@ -12,9 +12,6 @@ const VM_COLOURS: [&str; 8] = [
     "#44aa99", "#cc6677", "#ddcc77", "#88ccee", "#aa4499", "#117733", "#999933", "#882255",
 ];
 
-/// Room beyond the largest value.
-const HEADROOM: f64 = 1.1;
-
 const POLICIES: [(&str, &str); 6] = [
     ("wb", "var(--wb)"),
     ("wb, admitting selectively", "var(--wb-filtered)"),
@@ -71,17 +68,30 @@ pub fn policy_legend(schemes: &[SchemeResult]) -> String {
     legend(POLICIES.into_iter().filter(occurs))
 }
 
+/// A range with some room around `values`. Schemes often differ by a few percent, which an axis
+/// from 0 would hide.
+fn span(values: impl Iterator<Item = f64>) -> (f64, f64) {
+    let (min, max) = values.fold((f64::MAX, 0.0), |(min, max), value| {
+        (value.min(min), value.max(max))
+    });
+    let room = (0.1 * (max - min)).max(0.02 * max);
+    ((min - room).max(0.0), max + room)
+}
+
 /// One dot for each scheme and size. A scheme's sizes are joined, and larger ones have larger dots.
 pub fn latency_against_writes(config: &Config, results: &Results) -> String {
     let written_bytes =
         |result: &SchemeResult| result.figures.ssd_write_blocks * u64::from(results.block_bytes);
     let point =
         |result: &SchemeResult| (written_bytes(result) as f64, result.figures.mean_latency_ms);
-    let (max_bytes, max_ms) = (results.schemes.iter().map(point))
-        .fold((0.0, 0.0), |max, (x, y)| (x.max(max.0), y.max(max.1)));
+    let points = || results.schemes.iter().map(point);
     let mut plot = Plot::new(
-        Axis::bytes("SSD writes", max_bytes * HEADROOM),
-        Axis::linear("Mean latency", max_ms * HEADROOM, (1.0, " ms")),
+        Axis::bytes("SSD writes", span(points().map(|(bytes, _)| bytes))),
+        Axis::linear(
+            "Mean latency",
+            span(points().map(|(_, ms)| ms)),
+            (1.0, " ms"),
+        ),
     );
     for &scheme in &config.schemes {
         let mut own: Vec<_> = results
@@ -132,7 +142,7 @@ pub fn hit_curves(results: &Results) -> String {
         max_bytes,
     );
     let end = x.max();
-    let mut plot = Plot::new(x, Axis::linear("Read hit ratio", 100.0, (1.0, "%")));
+    let mut plot = Plot::new(x, Axis::linear("Read hit ratio", (0.0, 100.0), (1.0, "%")));
     let mut names = Vec::new();
     for (vm, curve) in results.hit_curves.iter().enumerate() {
         if curve.read_blocks == 0 {
@@ -185,14 +195,18 @@ pub fn partitions(config: &Config, results: &Results, result: &SchemeResult) -> 
             let unit = [(1e6, "M"), (1e3, "k")]
                 .into_iter()
                 .find(|(unit, _)| requests >= 2.0 * unit);
-            Axis::linear("Requests", requests, unit.unwrap_or((1.0, "")))
+            Axis::linear("Requests", (0.0, requests), unit.unwrap_or((1.0, "")))
         }
         Pacing::Clock(_) => {
             let units = [(86_400.0, " d"), (3600.0, " h"), (60.0, " min")];
             let unit = units
                 .into_iter()
                 .find(|(unit, _)| results.duration_s >= 3.0 * unit);
-            Axis::linear("Time", results.duration_s, unit.unwrap_or((1.0, " s")))
+            Axis::linear(
+                "Time",
+                (0.0, results.duration_s),
+                unit.unwrap_or((1.0, " s")),
+            )
         }
     };
     let mut edges: Vec<f64> = result
@@ -201,7 +215,10 @@ pub fn partitions(config: &Config, results: &Results, result: &SchemeResult) -> 
         .map(|snapshot| moment(config, snapshot).0)
         .collect();
     edges.push(x.max());
-    let mut plot = Plot::new(x, Axis::bytes("Partitions", result.cache_bytes as f64));
+    let mut plot = Plot::new(
+        x,
+        Axis::bytes("Partitions", (0.0, result.cache_bytes as f64)),
+    );
     let steps = |levels: &[f64]| -> Vec<(f64, f64)> {
         let spans = edges.windows(2).zip(levels);
         spans
@@ -249,5 +266,8 @@ pub fn partitions(config: &Config, results: &Results, result: &SchemeResult) -> 
             });
         plot.strip(&outcome.name, spans);
     }
-    plot.figure(&result.scheme.to_string())
+    plot.figure(&match result.scheme {
+        Scheme::Shared => "shared: what each VM happens to hold".to_owned(),
+        scheme => scheme.to_string(),
+    })
 }

@@ -29,7 +29,7 @@ pub fn page(config: &Config, results: &Results, notes: &[String]) -> String {
 <h1>Cache simulation</h1>
 <p>{}</p>
 <div class="grid">
-<div>{}<p>Lower and further left is better.{}</p></div>
+<div>{}<p>Lower and further left is better; the axes need not start at 0.{}</p></div>
 <div>{}</div>
 </div>
 "#,
@@ -119,11 +119,15 @@ fn figures_table(heading: &str, rows: &[(String, Figures)], block_bytes: u32) ->
     for (name, figures) in rows {
         html += &format!("<tr><th>{}</th>", Escaped(name));
         for (column, cell) in cells(figures, block_bytes).iter().enumerate() {
-            let (own, all) = (
-                costs(figures)[column],
-                rows.iter().map(|(_, other)| costs(other)[column]),
-            );
-            let is_best = all.clone().all(|cost| own <= cost) && all.clone().any(|cost| own < cost);
+            // By what is shown, so that figures that look the same are treated the same.
+            let shown =
+                |(_, other): &(String, Figures)| cells(other, block_bytes).swap_remove(column);
+            let best = rows
+                .iter()
+                .min_by(|a, b| costs(&a.1)[column].total_cmp(&costs(&b.1)[column]));
+            let is_best = COLUMNS[column] != "Allocated"
+                && best.map(shown).as_ref() == Some(cell)
+                && rows.iter().any(|row| shown(row) != *cell);
             html += &format!(
                 "<td{}>{cell}</td>",
                 if is_best { " class=\"best\"" } else { "" }

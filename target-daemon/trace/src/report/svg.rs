@@ -36,10 +36,14 @@ pub struct Axis {
 }
 
 impl Axis {
-    /// From 0 to `max`, with ticks at round multiples of `unit`, each labelled with `suffix`.
-    pub fn linear(title: &'static str, max: f64, (unit, suffix): (f64, &str)) -> Self {
-        let max = if max > 0.0 { max } else { unit };
-        let rough = max / unit / TICKS;
+    /// From `min` to `max`, with ticks at round multiples of `unit`, each labelled with `suffix`.
+    pub fn linear(
+        title: &'static str,
+        (min, max): (f64, f64),
+        (unit, suffix): (f64, &str),
+    ) -> Self {
+        let max = if max > min { max } else { min + unit };
+        let rough = (max - min) / unit / TICKS;
         let decade = 10f64.powf(rough.log10().floor());
         let step = [1.0, 2.0, 5.0]
             .into_iter()
@@ -47,12 +51,12 @@ impl Axis {
             .find(|&step| step >= rough);
         let step = step.unwrap_or(10.0 * decade);
         let decimals = (-step.log10().floor()).max(0.0) as usize;
-        let values = (0..)
+        let values = ((min / unit / step).ceil() as u32..)
             .map(|n| f64::from(n) * step)
             .take_while(|value| value * unit <= max * 1.0001);
         Self {
             title,
-            min: 0.0,
+            min,
             max,
             is_logarithmic: false,
             ticks: values
@@ -61,11 +65,11 @@ impl Axis {
         }
     }
 
-    pub fn bytes(title: &'static str, max: f64) -> Self {
+    pub fn bytes(title: &'static str, (min, max): (f64, f64)) -> Self {
         let units = [(40, " TiB"), (30, " GiB"), (20, " MiB")]
             .map(|(shift, name)| (f64::from(shift).exp2(), name));
         let unit = units.into_iter().find(|(bytes, _)| max >= 2.0 * bytes);
-        Self::linear(title, max, unit.unwrap_or((1024.0, " KiB")))
+        Self::linear(title, (min, max), unit.unwrap_or((1024.0, " KiB")))
     }
 
     pub fn logarithmic_bytes(title: &'static str, min: f64, max: f64) -> Self {
@@ -91,7 +95,7 @@ impl Axis {
         let value = value.clamp(self.min, self.max);
         match self.is_logarithmic {
             true => (value / self.min).ln() / (self.max / self.min).ln(),
-            false => value / self.max,
+            false => (value - self.min) / (self.max - self.min),
         }
     }
 }

@@ -240,6 +240,7 @@ fn a_bad_line_is_named_with_its_cause() {
         (MSR, "1,web,0,Read,512.000,512,0", 3, "thousands"),
         (MSR, "1,web,0,Raed,0,512,0", 3, "\"Raed\""),
         (MSR, "soon,web,0,Read,0,512,0", 3, "the time"),
+        (MSR, "#DIV/0!,web,0,Read,0,512,0", 3, "the time"),
         (MSR, "1,web,0,Read,0,40", 3, "6 fields"),
         (MSR, "1,web,0,Read,0,1099511627776,0", 3, "1 TiB"),
         (
@@ -294,6 +295,12 @@ fn a_bad_line_is_named_with_its_cause() {
         &options,
         "t, line 1:",
         "rename",
+    );
+    assert_refused(
+        format!("8,x 3 1 0.0 3645 Q WS 2048 + 8 [a]\n{BLKPARSE}"),
+        &options,
+        "t, line 1:",
+        "is not how a trace starts",
     );
     let fio = Options {
         format: Some(Format::Fio),
@@ -354,6 +361,10 @@ fn mixed_devices_are_listed_and_one_can_be_picked() {
 fn whatever_is_left_out_is_reported() {
     let notes = |text: &str| read(text, &Options::default()).unwrap().1.notes();
     assert!(notes(MSR).is_empty());
+    assert_eq!(
+        notes(&format!("{MSR}# the end")),
+        ["t: left out comment lines: 1"]
+    );
     assert_eq!(notes(BLKPARSE), ["t: left out discards: 1, flushes: 1"]);
     assert_eq!(
         notes(&format!("{MSR}1,web,0,Read,0,0,0")),
