@@ -135,12 +135,16 @@ impl Partition {
         self.free() >= count
     }
 
-    /// Evicts clean blocks for about `steps` steps. Says whether there may be more.
+    /// Drops clean blocks, looking at `steps` blocks at most. Says whether any are left.
     pub fn drop_clean_blocks(&mut self, steps: u64) -> bool {
         for _ in 0..steps {
-            match self.directory.victim() {
-                Some(victim) => self.drop_clean(victim),
-                None if self.directory.has_candidates() => {}
+            match self
+                .directory
+                .oldest()
+                .filter(|_| self.directory.len() > self.dirty)
+            {
+                Some(slot) if self.directory.is_dirty(slot) => self.directory.touch(slot),
+                Some(slot) => self.drop_clean(slot),
                 None => return false,
             }
         }
@@ -277,11 +281,7 @@ impl Partition {
     /// Forgets everything, and yields all slots. No durable record may name them any more.
     pub fn dissolve(mut self) -> (Slots, Journal) {
         self.release(self.in_limbo());
-        while let Some(slot) = self
-            .directory
-            .after(None)
-            .or_else(|| self.directory.overdue().next())
-        {
+        while let Some(slot) = self.directory.oldest() {
             self.directory.remove(slot);
             self.recycled.push(slot);
         }

@@ -96,6 +96,7 @@ pub struct Disk {
     pub can_zero: bool,
     /// The usual time of an I/O. Each takes a random part or multiple of it.
     pub latency_ns: u64,
+    pub flush_latency_ns: u64,
     pub faults: Faults,
     /// Writes so far, in part or whole, which also serves as its modification time.
     pub writes: u64,
@@ -117,6 +118,7 @@ impl Disk {
             flushable: true,
             can_zero: true,
             latency_ns,
+            flush_latency_ns: latency_ns,
             faults: Faults::default(),
             writes: 0,
             flushes: 0,
@@ -250,13 +252,18 @@ impl Disk {
             }
             return Err(IoError::Failed);
         }
+        self.sync(writes);
+        Ok(())
+    }
+
+    /// Makes the first `writes` writes durable.
+    pub(crate) fn sync(&mut self, writes: u64) {
         let covered = self
             .unflushed
             .partition_point(|write| write.number <= writes);
         for write in self.unflushed.drain(..covered) {
             self.durable.write(write.offset_bytes, &write.bytes);
         }
-        Ok(())
     }
 
     /// Keeps none, all, some whole writes or some sectors of what is unflushed.

@@ -145,7 +145,12 @@ impl Host for SimHost {
         disk.check(offset_bytes, len_bytes);
         let mut queue = self.queue.borrow_mut();
         queue.submitted += 1;
-        let key = (self.world.after(disk.latency_ns), queue.submitted);
+        let usual_ns = if matches!(transfer, Transfer::Flush(_)) {
+            disk.flush_latency_ns
+        } else {
+            disk.latency_ns
+        };
+        let key = (self.world.after(usual_ns), queue.submitted);
         queue.in_flight.insert(
             key,
             InFlight {

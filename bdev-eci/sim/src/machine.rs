@@ -95,15 +95,24 @@ impl Sim {
         self.world.disks.borrow_mut().insert(bdev.to_owned(), disk);
     }
 
+    pub fn take_disk(&self, bdev: &str) -> Disk {
+        self.world
+            .disks
+            .borrow_mut()
+            .remove(bdev)
+            .expect("the device exists")
+    }
+
     pub fn disk(&self, bdev: &str) -> RefMut<'_, Disk> {
         RefMut::map(self.world.disks.borrow_mut(), |disks| {
             disks.get_mut(bdev).expect("the device exists")
         })
     }
 
-    /// Writes to a disk as another program would.
+    /// Writes to a disk as another program would, and syncs it.
     pub fn write_behind_its_back(&self, bdev: &str, offset_bytes: u64, bytes: &[u8]) {
         let mut disk = self.disk(bdev);
+        disk.sync(u64::MAX);
         disk.poke(offset_bytes, bytes);
         disk.writes += 1;
         self.world

@@ -6,6 +6,7 @@ use eci_analyzer::{Decision, Feedback, VmFeedback};
 use futures::channel::oneshot;
 
 use super::Control;
+use super::state::Served;
 use crate::analysis::{CacheId, Command, Planned};
 use crate::directory::Slots;
 use crate::layout::Layout;
@@ -83,7 +84,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
         self.plan(id, Some(feedback)).await;
     }
 
-    /// Asks for a plan, and returns once its messages are on their way.
+    /// Asks for a plan, and returns once the volumes have their orders.
     pub(super) async fn plan(&self, cache: CacheId, feedback: Option<Feedback>) {
         let Some(capacity_blocks) = self
             .state
@@ -102,6 +103,25 @@ impl<R: Runtime, P: Platform> Control<R, P> {
             applied,
         });
         let _ = done.await;
+        // Messages keep their order, so any answer from each reactor will do.
+        self.counters().await;
+    }
+
+    /// Gives the other volumes a moment to hand over what they can spare at once.
+    pub(super) async fn await_partition(&self, id: VolumeId) {
+        let deadline = self.platform.now() + NAP;
+        let is_short = |volume: &Served<R::Host>| {
+            volume
+                .decision
+                .as_ref()
+                .is_some_and(|decision| volume.held_blocks < decision.blocks)
+        };
+        while self.state.borrow().volumes.get(&id).is_some_and(is_short)
+            && self.platform.now() < deadline
+        {
+            self.platform.sleep(Duration::from_millis(1)).await;
+        }
+        self.counters().await;
     }
 
     pub(super) fn apply(&self, planned: Planned) {

@@ -69,6 +69,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
         };
         // The guest's first request finds a partition.
         self.plan(cache, None).await;
+        self.await_partition(id).await;
         let registered = self.runtime.register(bdev).await;
         if registered.is_err() {
             self.detach(id, false).await;

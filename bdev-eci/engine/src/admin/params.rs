@@ -185,7 +185,8 @@ impl VolumeOptions {
             min_blocks: min_blocks.map(|blocks| blocks.min(max_blocks.unwrap_or(u64::MAX))),
             max_blocks,
             weight: self.weight,
-            disk_blocks: disk_bytes.div_ceil(block_bytes),
+            // Writes need free slots, and write-back starts at half, so a partition can use twice its disk.
+            disk_blocks: 2 * disk_bytes.div_ceil(block_bytes) + 256,
         }
     }
 }

@@ -119,7 +119,7 @@ impl Parked {
         } else {
             dirty
         };
-        blocks.saturating_mul(journal.shared.layout.bytes(1))
+        journal.shared.layout.bytes(blocks)
     }
 }
 

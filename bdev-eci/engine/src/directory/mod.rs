@@ -140,7 +140,12 @@ impl Directory {
         self.lru.after(&self.table, previous)
     }
 
-    /// All of those slots, in that order.
+    /// The least recently used slot, overdue or not.
+    pub(crate) fn oldest(&self) -> Option<Slot> {
+        self.overdue().next().or_else(|| self.after(None))
+    }
+
+    /// The slots that are not overdue, from least to most recently used.
     pub(crate) fn by_age(&self) -> impl Iterator<Item = Slot> {
         std::iter::successors(self.after(None), |&slot| self.after(Some(slot)))
     }

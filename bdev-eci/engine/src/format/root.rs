@@ -63,6 +63,7 @@ impl Root {
         unseal::<Root>(bytes).filter(|root| {
             (root.magic, root.cache_uuid, root.index) == (MAGIC, cache_uuid.to_be_bytes(), index)
                 && root.sequence < u64::MAX / 2
+                && root.dirty_blocks <= u32::MAX.into()
         })
     }
 

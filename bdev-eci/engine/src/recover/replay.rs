@@ -144,7 +144,7 @@ impl<S: Source> Replay<'_, S> {
         }
         let mut cooled = !intact || partition.dirty != root.dirty_blocks;
         if cooled {
-            while let Some(slot) = partition.directory.after(None) {
+            while let Some(slot) = partition.directory.oldest() {
                 self.unmap(&mut partition, slot);
             }
             self.shared

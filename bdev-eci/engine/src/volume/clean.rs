@@ -118,8 +118,14 @@ impl<H: Host> Volume<H> {
 
     #[inline]
     fn is_over_share(&self, partition: &Partition) -> bool {
+        // Slots that are still on their way count, unless a write is waiting for them.
+        let blocks = if self.waiting_writes.get() > 0 {
+            self.capacity(partition)
+        } else {
+            self.target_blocks.get()
+        };
         self.write_policy() != WritePolicy::Wb
-            || partition.dirty as f64 > self.limits.get().ratio * self.capacity(partition) as f64
+            || partition.dirty as f64 > self.limits.get().ratio * blocks as f64
     }
 
     pub(super) async fn run_cleaner(self: Rc<Self>) {

@@ -58,7 +58,7 @@ impl<H: Host> Volume<H> {
             admission: RefCell::new(Admission::new(layout.block_bytes())),
             policy: Cell::new(Policy::default()),
             may_write_back: setup.ssd.info.flushable && setup.hdd.info.flushable,
-            target_blocks: Cell::new(partition.owned),
+            target_blocks: Cell::new(layout.slots().into()),
             limits: Cell::new(setup.limits),
             surrender: setup.surrender,
             partition: RefCell::new(partition),

@@ -165,14 +165,16 @@ impl<H: Host> Volume<H> {
         if self.wants_cleaning(partition) {
             self.cleaner.notify(tasks);
         }
-        
     }
 
     /// Also wakes those that wait for slots.
     #[inline]
     fn changed(&self) {
         self.nudge();
-        self.room.notify(&self.shard.tasks); if self.partition.borrow().owned > self.target_blocks.get() { self.shrinker.notify(&self.shard.tasks); }
+        self.room.notify(&self.shard.tasks);
+        if self.partition.borrow().owned > self.target_blocks.get() {
+            self.shrinker.notify(&self.shard.tasks);
+        }
     }
 
     /// Waits for `signal`, or for the next multiple of `period_ns`, which all volumes share so
