@@ -50,9 +50,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     )?;
 
     let mut rng = fastrand::Rng::with_seed(0);
-    for nth in 0..sim.volume("vm").partition_bytes / run_bytes {
-        // An odd multiplier visits each of a power of two of places once.
-        let offset_bytes = nth.wrapping_mul(0x9e37_79b9_7f4a_7c15) % runs * run_bytes;
+    let count = sim.volume("vm").partition_bytes / run_bytes;
+    // An odd multiplier visits each of a power of two of places once.
+    let place = |nth: u64| nth.wrapping_mul(0x9e37_79b9_7f4a_7c15) % runs * run_bytes;
+    for offset_bytes in (0..count).map(place) {
         let (op, data) = if rng.f64() < args.dirty {
             (Op::Write, vec![0; run_bytes as usize])
         } else {
@@ -65,6 +66,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             data,
             false,
         ))?;
+    }
+    // Hits in another order part the order of use from that of the slots, as time would.
+    for offset_bytes in (0..count).map(|nth| place(nth * 2_147_483_647 % count)) {
+        sim.read("vm", offset_bytes..offset_bytes + run_bytes)?;
     }
     sim.flush("vm")?;
     let volume = sim.volume("vm");

@@ -347,7 +347,12 @@ impl<H: Host> Volume<H> {
         loop {
             let now_ns = self.now_ns();
             let late = self.sweep.age_ns(now_ns) >= self.limits.get().age_max_ns;
-            let urgent = late || self.waiting_writes.get() > 0 || self.drains.get() > 0;
+            // Dirty blocks that replacement is waiting for push out blocks that are in use.
+            let crowded = {
+                let partition = self.partition.borrow();
+                partition.directory.overdue_len() > self.capacity(&partition) / 256
+            };
+            let urgent = late || crowded || self.waiting_writes.get() > 0 || self.drains.get() > 0;
             if urgent || now_ns >= started_ns + YIELD_NS || !self.hdd_state.is_guest_reading(now_ns)
             {
                 return;
