@@ -30,6 +30,7 @@ mod spdk {
     ];
 
     const HEADERS: &[&str] = &[
+        "rte_eal.h",
         "rte_vhost.h",
         "spdk/accel.h",
         "spdk/bdev_module.h",
@@ -147,7 +148,8 @@ mod spdk {
             .allowlist_function("spdk_(io|poller|rpc|thread|uuid|vhost)_.*")
             .allowlist_function("spdk_([gs]et_thread|(get|put)_io_channel|get_ticks.*)")
             .allowlist_function("spdk_(zmalloc|free|nvme_ns_get_(uuid|nguid))")
-            .allowlist_function("rte_vhost_get_negotiated_features|vsnprintf")
+            .allowlist_function("rte_(vhost_get_negotiated_features|eal_get_runtime_dir)")
+            .allowlist_function("on_exit|vsnprintf")
             .allowlist_var("SPDK_(RPC|MALLOC|JSON_PARSE|IO_CHANNEL|ENV|UUID|CONFIG_MAX)_.*")
             .opaque_type("spdk_nvme_.*")
             // It is packed around aligned members, which Rust cannot express.

@@ -1,6 +1,6 @@
 //! Starting SPDK.
 
-use std::ffi::{CString, c_void};
+use std::ffi::{CString, c_int, c_void};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
@@ -24,7 +24,7 @@ use crate::thread::{APP, Thread};
 use crate::{json, log, medium, module, sys};
 
 /// What SPDK's own pools take, with room for a few controllers.
-const MEMORY_BYTES_MIN: u64 = 512 << 20;
+const MEMORY_BYTES_MIN: u64 = 768 << 20;
 
 /// How to run SPDK.
 pub struct Options {
@@ -146,7 +146,9 @@ pub fn start(options: Options, admin: AdminHandle) -> Result<Started, Error> {
             run(&environment, boot);
             drop(running);
         })?;
-    let reactors = reactors.recv().map_err(|_| Error::Start { hugepages })?;
+    let reactors = reactors.recv();
+    tidy_after_dpdk();
+    let reactors = reactors.map_err(|_| Error::Start { hugepages })?;
 
     // DPDK has pinned only its own threads, and those that we start from now on inherit this.
     if let Some(spare_cores) = spare_cores {
@@ -167,6 +169,22 @@ pub fn start(options: Options, admin: AdminHandle) -> Result<Started, Error> {
         rings,
         handle,
     })
+}
+
+fn tidy_after_dpdk() {
+    extern "C" fn leave(status: c_int, _: *mut c_void) {
+        // SAFETY: the process is exiting, and Rust has flushed its own output.
+        unsafe { libc::_exit(status) }
+    }
+    // SAFETY: the handler needs no argument, and DPDK's directory name is a static C string.
+    let runtime_dir = unsafe {
+        // At exit SPDK has DPDK unmap its memory, under DPDK's own vhost thread, which never
+        // ends and now and then faults there. This handler runs first, and leaves it to the kernel.
+        sys::on_exit(Some(leave), std::ptr::null_mut());
+        json::from_c(sys::rte_eal_get_runtime_dir())
+    };
+    // It is named after the process, and stays empty.
+    let _ = std::fs::remove_dir(runtime_dir);
 }
 
 /// Checks the reactors' cores, and returns the others that we may use, if there are any.
