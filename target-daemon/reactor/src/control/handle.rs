@@ -130,8 +130,8 @@ impl Control {
     }
 
     fn framework_get_config(&self, params: Value) -> Result<Value, RpcError> {
+        // Newer clients also send `with_batches`, and we have no batches.
         #[derive(Deserialize)]
-        #[serde(deny_unknown_fields)]
         struct Params {
             name: String,
         }

@@ -8,6 +8,7 @@ use vmm_sys_util::aio::{
 };
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
+use super::file::{DeviceFile, Identity};
 use super::operation::{Action, Operation};
 
 const EVENTS_MAX: u32 = 1024;
@@ -34,8 +35,15 @@ impl Aio {
         self.completions.as_raw_fd()
     }
 
-    /// Queues a read or a write of a file that is open for direct I/O. Where the kernel would
-    /// block, as for a full queue or a block that is not yet allocated, it ends with `EAGAIN`.
+    /// AIO is synchronous without `O_DIRECT`, and a write waits in `io_submit` for a frozen file
+    /// system, whatever its flags say.
+    pub fn never_blocks(file: &DeviceFile, action: Action) -> bool {
+        file.is_direct()
+            && (action == Action::Read || matches!(file.identity, Identity::BlockDevice(_)))
+    }
+
+    /// Queues a transfer that [`Self::never_blocks`]. Where the kernel would
+    /// block, as for a full queue, it ends with `EAGAIN`.
     ///
     /// # Safety
     ///

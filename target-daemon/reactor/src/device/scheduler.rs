@@ -237,7 +237,7 @@ impl Scheduler {
         let queued = unsafe {
             match &mut *self.kernel.borrow_mut() {
                 Kernel::Uring(uring) => uring.push(fd, channel.registered, operation, index),
-                Kernel::Aio(aio) if channel.file.is_direct() => {
+                Kernel::Aio(aio) if Aio::never_blocks(&channel.file, operation.action) => {
                     aio.push(fd, operation, index);
                     true
                 }

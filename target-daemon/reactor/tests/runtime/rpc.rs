@@ -160,7 +160,12 @@ fn iostat_counts_and_resets() {
 #[test]
 fn the_saved_configuration_loads_again() {
     let config = |target: &Target| {
-        ["bdev", "vhost_blk"].map(|name| target.rpc("framework_get_config", json!({"name": name})))
+        ["bdev", "vhost_blk"].map(|name| {
+            target.rpc(
+                "framework_get_config",
+                json!({"name": name, "with_batches": false}),
+            )
+        })
     };
     let first = Target::empty(IoBackend::Uring, None);
     first.add(
