@@ -18,3 +18,4 @@ mod guest;
 mod operator;
 mod partitions;
 mod rude_clients;
+mod traces;
