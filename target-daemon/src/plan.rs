@@ -5,6 +5,7 @@
 
 use std::fmt;
 
+use eci_engine::checksum::crc32c;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -202,10 +203,7 @@ fn bdev_name(owner: &str, suffix: &str) -> String {
         return format!("{owner}{suffix}");
     }
     let start = &owner[..owner.floor_char_boundary(WHOLE_BYTES - 8)];
-    format!(
-        "{start}{:08x}{suffix}",
-        eci_engine::checksum::crc32c(owner.as_bytes())
-    )
+    format!("{start}{:08x}{suffix}", crc32c(owner.as_bytes()))
 }
 
 fn call(method: &str, params: Value) -> Call {
@@ -252,6 +250,9 @@ fn device_call(device: &Device, name: String, readonly: bool) -> (Option<Call>, 
                     .entry("adrfam")
                     .or_insert(if is_v6 { "ipv6" } else { "ipv4" }.into());
             }
+            // SPDK attaches a subsystem once, so devices on one must come to the same name.
+            let address = Value::from(params.clone()).to_string();
+            let name = format!("nvme-{:08x}", crc32c(address.as_bytes()));
             params.insert("name".into(), name.as_str().into());
             (
                 Some(call(ATTACH_NVME, params.into())),
@@ -312,4 +313,47 @@ fn vm_calls(vm: &Vm, cache_name: &str, runtime: RuntimeKind) -> Vec<Call> {
             call(CREATE_CONTROLLER, controller),
         ])
         .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+    use crate::config;
+
+    #[test]
+    fn namespaces_of_one_subsystem_share_its_controller() {
+        let nvme = |nsid| {
+            format!("{{nvme: {{trtype: tcp, traddr: 192.0.2.1, trsvcid: 4420, nsid: {nsid}}}}}")
+        };
+        let yaml = format!(
+            "{{runtime: spdk, cache: {{device: {}}}, vms: [{{name: a, disk: {}}}]}}",
+            nvme(1),
+            nvme(2)
+        );
+        let plan =
+            Plan::of_config(&config::parse(yaml.as_bytes(), Path::new("/eci.yaml")).unwrap());
+        let volume = Key::new(CREATE_VOLUME, "a");
+        let (controller, params) = plan.device_of(&volume).unwrap();
+        assert_eq!(
+            plan.device_of(&Key::new(CREATE_CACHE, "cache0")).unwrap().0,
+            controller
+        );
+        assert_eq!(
+            (&params["trsvcid"], &params["adrfam"]),
+            (&json!("4420"), &json!("ipv4"))
+        );
+        assert_eq!(
+            plan.0[&volume]["base_bdev_name"],
+            format!("{}n2", controller.name)
+        );
+    }
+
+    #[test]
+    fn the_longest_names_give_distinct_disks_with_valid_names() {
+        let [first, second] = ["a", "b"].map(|end| disk_bdev_name(&("é".repeat(31) + end)));
+        assert_ne!(first, second);
+        eci_engine::rpc::check_name("bdev", &first).unwrap();
+    }
 }

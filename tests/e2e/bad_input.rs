@@ -160,7 +160,7 @@ fn foreign_data_is_formatted_only_on_request() {
 fn a_second_target_is_refused_and_the_first_goes_on() {
     let first = target("").vm("a", MIB, "").started();
     first.write("a", 1);
-    first.fails(&RUN, 2, &["in use", "another target"]);
+    first.fails(&RUN, 2, &["ssd.img", "in use by process"]);
 
     let mut second = target("");
     let mut assert_in_use = |key: &str, value, words: &[&str]| {

@@ -149,8 +149,10 @@ fn a_vm_is_added_and_removed_by_one_command_each(variant: Variant) {
             target.socket("b").display()
         )],
     );
-    target.write_dirty("b", 3);
+    target.write_dirty("b", 2);
     restart_after_kill(&mut target);
+    assert_eq!(target.guest_byte("b"), 2);
+    target.write_dirty("b", 3);
     let guest = target.connect("b");
     target.fails(&["remove-vm", "b"], 1, &["guest is connected"]);
     drop(guest);
@@ -159,7 +161,7 @@ fn a_vm_is_added_and_removed_by_one_command_each(variant: Variant) {
         &target.says(&["remove-vm", "b", "--keep-dirty"]),
         &["lacks 256 KiB"],
     );
-    assert_eq!(target.image_byte("b"), 0);
+    assert_eq!(target.image_byte("b"), 2);
     target.says(&["add-vm", "b", "b.img"]);
     assert_says(
         &target.says(&["remove-vm", "b"]),

@@ -72,10 +72,12 @@ fn a_way_out_applies_to_one_start_and_to_a_refusal_only() {
         2,
         &["nothing to recover"],
     );
+    target.write_dirty("a", 3);
     target.stop();
 
     target.start_with(&["--recover", "a=discard_dirty"]);
-    assert_eq!(target.guest_byte("a"), 1);
+    assert_eq!(target.guest_byte("a"), 3);
+    target.write_dirty("a", 4);
     target.stop();
     target.tamper("a", 7);
     target.start();
@@ -147,6 +149,7 @@ fn a_missing_image_with_dirty_data_is_not_made_anew() {
     fs::rename(target.path("a.away"), target.image("a")).unwrap();
     assert_says(&target.says(&["reload"]), &["added VM a"]);
     assert_eq!(target.guest_byte("a"), 1);
+    target.write_dirty("a", 3);
     target.stop();
 
     fs::remove_file(target.image("a")).unwrap();
@@ -168,13 +171,25 @@ fn a_vm_removed_from_the_yaml_keeps_its_dirty_data(variant: Variant) {
     target.save_config();
     target.says(&["reload"]);
     assert_eq!(target.guest_byte("a"), 1);
+    target.write_dirty("a", 3);
     target.stop();
 
     target.config["vms"] = json!([]);
     target.save_config();
-    assert_eq!(target.image_byte("a"), 0);
-    assert_says(&target.says(&DRAIN), &["a: wrote 256 KiB"]);
     assert_eq!(target.image_byte("a"), 1);
+    assert_says(&target.says(&DRAIN), &["a: wrote 256 KiB"]);
+    assert_eq!(target.image_byte("a"), 3);
+}
+
+#[test]
+fn dirty_data_that_was_given_up_by_force_is_not_missed_later() {
+    let mut target = stopped(Variant::EMBEDDED);
+    target.tamper("a", 7);
+    target.start();
+    target.says(&["remove-vm", "a", "--force"]);
+    assert!(!target.says(&["status"]).contains("dirty data"));
+    target.says(&["reload"]);
+    assert_eq!(target.guest_byte("a"), 7);
 }
 
 #[test]

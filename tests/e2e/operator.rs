@@ -83,6 +83,8 @@ impl Target {
     /// The same, and the data must be on the SSD alone afterwards.
     #[track_caller]
     pub fn write_dirty(&self, vm: &str, byte: u8) {
+        // A start may begin to write back what it finds dirty.
+        self.rpc("bdev_eci_flush", serde_json::json!({"name": vm}));
         self.write(vm, byte);
         assert_eq!(self.volume(vm).dirty_bytes, DATA_BYTES as u64);
     }

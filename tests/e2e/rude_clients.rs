@@ -31,9 +31,11 @@ fn outcomes(socket: &UnixStream, count: usize) -> Vec<(Value, i64)> {
     responses.map(Result::unwrap).map(outcome).collect()
 }
 
-fn open_files(target: &mut Target) -> usize {
-    fs::read_dir(format!("/proc/{}/fd", target.process().pid()))
-        .unwrap()
+fn open_sockets(target: &mut Target) -> usize {
+    let files = fs::read_dir(format!("/proc/{}/fd", target.process().pid())).unwrap();
+    let links = files.filter_map(|file| fs::read_link(file.ok()?.path()).ok());
+    links
+        .filter(|link| link.to_string_lossy().starts_with("socket:"))
         .count()
 }
 
@@ -123,7 +125,7 @@ fn floods_of_connections_keep_nobody_out() {
     let mut target = Target::new(Variant::EMBEDDED, "")
         .vm("a", MIB, "")
         .started();
-    let (address, files_before) = (target.metrics_address(), open_files(&mut target));
+    let (address, sockets_before) = (target.metrics_address(), open_sockets(&mut target));
     let idle: Vec<UnixStream> = (0..200).map(|_| connect(&target)).collect();
     let slow: Vec<TcpStream> = (0..100)
         .map(|_| TcpStream::connect(&address).unwrap())
@@ -139,11 +141,12 @@ fn floods_of_connections_keep_nobody_out() {
     target.write("a", 1);
     assert_eq!(target.served(), ["a"]);
     assert_eq!(target.metric("eci_vm_up", &[]), 1.0);
-    let guest_files = 8;
-    assert!(open_files(&mut target) <= files_before + 64 + 32 + guest_files);
+    // The guest's connection may not have closed yet.
+    let guest_sockets = 2;
+    assert!(open_sockets(&mut target) <= sockets_before + 64 + 32 + guest_sockets);
     drop((idle, slow, deaf));
-    wait_until("their files to be closed", || {
-        open_files(&mut target) <= files_before
+    wait_until("their sockets to be closed", || {
+        open_sockets(&mut target) <= sockets_before
     });
 }
 

@@ -93,15 +93,10 @@ fn check_holds_cache(path: &Path) -> Result<(), String> {
 /// Returns what could not be drained.
 async fn drain(target: &Target) -> Result<Vec<String>, Failure> {
     target.adopt_parked().await?;
-    let before = target.stats().await?;
+
     let mut problems = target.drain().await;
     for volume in target.stats().await?.volumes {
-        let dirty_bytes = before
-            .volumes
-            .iter()
-            .find(|before| before.name == volume.name)
-            .map_or(0, |before| before.dirty_bytes);
-        let written = format_size(dirty_bytes.saturating_sub(volume.dirty_bytes));
+        let written = format_size(volume.cleaned_bytes);
         output::print(&printable(&format!(
             "{}: wrote {written} to its disk\n",
             volume.name

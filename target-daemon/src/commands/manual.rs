@@ -20,7 +20,9 @@ impl CompletionsArgs {
     pub fn execute(self, mut command: clap::Command) -> Result<(), Failure> {
         let (name, mut script) = (command.get_name().to_owned(), Vec::new());
         clap_complete::generate(self.shell, &mut command, name, &mut script);
-        Ok(output::print(&String::from_utf8(script)?)?)
+        // For bash, clap_complete 4.6 spells a hyphenated command in two ways, and then completes no option.
+        let script = String::from_utf8(script)?.replace("eci__subcmd__target", "eci__target");
+        Ok(output::print(&script)?)
     }
 }
 

@@ -103,6 +103,9 @@ fn remedy(message: &str, line: &str) -> String {
         return ". The shortest configuration is `cache: {device: {path: ssd.img, size: 1GiB}}`"
             .into();
     }
+    if line.starts_with("```") {
+        return ". Remove the Markdown fence".into();
+    }
     if line.contains(['“', '”', '‘', '’']) {
         return ". Replace the curly quotes with straight ones".into();
     }

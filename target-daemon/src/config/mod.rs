@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 pub use device::Device;
 pub use load::{load, parse};
 pub use scalars::{Endurance, Listen, Size, Time};
-use scalars::{keyword, switch};
+use scalars::{keyword, number, some_number, switch};
 
 use crate::machine;
 
@@ -92,7 +92,7 @@ pub struct Cache {
     pub scheme: Scheme,
     #[serde(default = "interval")]
     pub interval: Time,
-    #[serde(default = "write_threshold")]
+    #[serde(default = "write_threshold", deserialize_with = "number")]
     pub write_threshold: f64,
     #[serde(default)]
     pub endurance: Endurance,
@@ -105,7 +105,7 @@ pub struct Cache {
     pub hdd_latency: Option<Time>,
     #[serde(default = "sequential_cutoff")]
     pub sequential_cutoff: Size,
-    #[serde(default = "dirty_ratio")]
+    #[serde(default = "dirty_ratio", deserialize_with = "number")]
     pub dirty_ratio: f64,
     #[serde(default = "dirty_age_max")]
     pub dirty_age_max: Time,
@@ -123,13 +123,21 @@ pub struct Vm {
     pub min_size: Option<Size>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_size: Option<Size>,
-    #[serde(default = "weight")]
+    #[serde(default = "weight", deserialize_with = "number")]
     pub weight: f64,
     #[serde(default, deserialize_with = "switch")]
     pub readonly: bool,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "some_number",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub queues: Option<u16>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "some_number",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub core: Option<u32>,
 }
 

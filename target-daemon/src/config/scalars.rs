@@ -91,6 +91,25 @@ pub fn switch<'de, D: Deserializer<'de>>(from: D) -> Result<bool, D::Error> {
     })
 }
 
+/// A number, quoted or not.
+pub fn number<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
+    from: D,
+) -> Result<T, D::Error> {
+    from.deserialize_any(Scalar {
+        expected: "a number",
+        parse: |text| {
+            text.parse()
+                .map_err(|error| format!("`{text}` will not do as a number here: {error}"))
+        },
+    })
+}
+
+pub fn some_number<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
+    from: D,
+) -> Result<Option<T>, D::Error> {
+    number(from).map(Some)
+}
+
 /// A number of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
@@ -249,7 +268,10 @@ pub enum Endurance {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Budget {
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(
+        deserialize_with = "some_number",
+        skip_serializing_if = "Option::is_none"
+    )]
     dwpd: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     bytes_per_day: Option<Size>,

@@ -62,7 +62,13 @@ fn files_as_people_save_them_mean_the_same() {
         text.encode_utf16().flat_map(unit).collect::<Vec<u8>>()
     };
     let marked = format!("\u{feff}{CLEAN}");
-    let variants: [(&str, Vec<u8>); 16] = [
+    let variants: [(&str, Vec<u8>); 17] = [
+        (
+            "quoted numbers",
+            CLEAN
+                .replace("policy: wb", "policy: wb\n    weight: '1'")
+                .into(),
+        ),
         ("byte-order mark", marked.clone().into()),
         (
             "UTF-16",

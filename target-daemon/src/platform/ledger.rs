@@ -64,7 +64,13 @@ impl Ledger {
     pub fn read(state_dir: &Path) -> Result<Self, Failure> {
         let directory = state_dir.join("custody");
         let mut entries = BTreeMap::new();
-        for file in fs::read_dir(&directory).into_iter().flatten() {
+        let files = directory
+            .exists()
+            .then(|| fs::read_dir(&directory))
+            .transpose();
+        let files =
+            files.with_context(|| format!("state_dir: cannot read {}", directory.display()))?;
+        for file in files.into_iter().flatten() {
             let file = file?.path();
             let key = file
                 .file_name()

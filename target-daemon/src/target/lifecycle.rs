@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::fs::{self, Permissions};
 use std::io;
-use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, chown};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::rc::{Rc, Weak};
@@ -272,11 +272,35 @@ fn create_vhost_dir(path: &Path, group: Option<u32>) -> io::Result<()> {
         .collect();
     state::create_private_dir(path)?;
     if group.is_some() {
-        // An existing directory that only we can enter is from a run without the group.
-        let is_private = fs::metadata(path)?.permissions().mode() & 0o077 == 0;
+        // A directory of sockets alone that only we can enter is from a run without the group.
+        let is_socket = |entry: io::Result<fs::DirEntry>| {
+            entry
+                .and_then(|entry| entry.file_type())
+                .is_ok_and(|kind| kind.is_socket())
+        };
+        let is_private = fs::metadata(path)?.permissions().mode() & 0o077 == 0
+            && fs::read_dir(path)?.all(is_socket);
         for directory in missing.into_iter().chain(is_private.then_some(path)) {
             chown(directory, None, group)?;
             fs::set_permissions(directory, Permissions::from_mode(0o750))?;
+        }
+        let admits = |metadata: fs::Metadata| {
+            metadata.mode()
+                & if Some(metadata.gid()) == group {
+                    0o010
+                } else {
+                    0o001
+                }
+                != 0
+        };
+        if let Some(closed) = path
+            .ancestors()
+            .find(|directory| !directory.metadata().is_ok_and(admits))
+        {
+            tracing::warn!(
+                "socket_group: its members may not enter {}, so they cannot reach the sockets",
+                closed.display()
+            );
         }
     }
     Ok(())

@@ -208,6 +208,9 @@ impl Target {
         let (mut changes, mut problems) = (Vec::new(), Vec::new());
         let mut kept: Vec<Params> = Vec::new();
         for key in &obsolete {
+            if !self.roster.borrow().live.0.contains_key(key) {
+                continue;
+            }
             let is_needed = kept.iter().any(|user| key.supports(user));
             if is_needed
                 || self

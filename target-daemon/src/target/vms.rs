@@ -15,7 +15,10 @@ use super::objects::Attempt;
 use super::roster::Roster;
 use super::{Recover, Target, invalid};
 use crate::config::{Size, Vm};
-use crate::plan::{CREATE_AIO, CREATE_CONTROLLER, CREATE_VOLUME, Key, Kind, Plan, text};
+use crate::plan::{
+    ATTACH_NVME, CREATE_AIO, CREATE_CONTROLLER, CREATE_VOLUME, Key, Kind, Plan, text,
+};
+use crate::preflight::device::{Found, Place};
 use crate::preflight::{Findings, Preflight};
 
 /// How often, and how many times, to look whether a volume has followed its disk's growth.
@@ -87,7 +90,10 @@ impl Target {
         self.remember().await?;
         let config = self.config();
         config.validate_vm(&vm).map_err(invalid)?;
-        let plan = Plan::of_vm(&vm, &config.cache.name, config.runtime);
+        let mut plan = Plan::of_vm(&vm, &config.cache.name, config.runtime);
+        plan.0.retain(|key, _| {
+            key.method != ATTACH_NVME || !self.roster.borrow().live.0.contains_key(key)
+        });
         self.check_unused(&vm, &plan)?;
         let findings = self.prepare_disk(&vm, &[])?;
         self.roster
@@ -118,8 +124,6 @@ impl Target {
     }
 
     fn check_unused(&self, vm: &Vm, plan: &Plan) -> Result<(), RpcError> {
-        use crate::preflight::device::Place;
-
         let exists = |message| Err(RpcError::new(RpcError::EXISTS, message));
         let roster = self.roster.borrow();
         let is_taken = |key: &&Key| {
@@ -173,9 +177,18 @@ impl Target {
             keep_dirty,
         }: Removal,
     ) -> Result<Value, RpcError> {
+        let volume = Key::new(CREATE_VOLUME, &name);
+        // The drain comes first: other changes need not wait for it, and a VM whose data cannot be
+        // saved stays as it was.
+        if !force && !keep_dirty && self.roster.borrow().live.0.contains_key(&volume) {
+            let controllers = self.roster.borrow().live.controllers_of(&volume);
+            self.check_no_guests(&controllers).await?;
+            self.call("bdev_eci_flush", json!({"name": name}))
+                .await
+                .map_err(with_ways_to_remove)?;
+        }
         let _changing = self.changing.lock().await;
         self.remember().await?;
-        let volume = Key::new(CREATE_VOLUME, &name);
         let (parts, is_wanted, is_served, is_configured) = {
             let Roster { saved, live, .. } = &*self.roster.borrow();
             let is_served = live.0.contains_key(&volume);
@@ -201,12 +214,6 @@ impl Target {
                 "{name} is not being served, so its {dirty} of dirty data cannot be written to its disk"
             );
             return Err(with_ways_to_remove(RpcError::new(RpcError::BUSY, message)));
-        }
-        // Draining comes first, so that a VM whose data cannot be saved stays as it was.
-        if is_served && !force && !keep_dirty {
-            self.call("bdev_eci_flush", json!({"name": name}))
-                .await
-                .map_err(with_ways_to_remove)?;
         }
         let mut outcome = Ok(());
         for key in &parts {
@@ -318,18 +325,10 @@ impl Target {
 
     /// Extends an image to `size`, or with none takes the size that the device has now.
     pub(super) async fn grow_vm(&self, Growth { name, size }: Growth) -> Result<Value, RpcError> {
-        let volume_bytes = async || {
-            let volume = self
-                .stats()
-                .await?
-                .volumes
-                .into_iter()
-                .find(|volume| volume.name == name);
-            volume
-                .map(|volume| volume.size_bytes)
-                .ok_or_else(|| no_such_vm(&name))
-        };
-        let old_bytes = volume_bytes().await?;
+        let old_bytes = self
+            .bdev_bytes(&name)
+            .await
+            .map_err(|_| no_such_vm(&name))?;
         let (bdev, path, sector_bytes) = {
             let roster = self.roster.borrow();
             let disk = roster
@@ -357,12 +356,12 @@ impl Target {
             }
             self.extend_image(&bdev, &path, new_bytes)?;
         }
-        let new_bytes = crate::preflight::device::Found::open(&path, true)
+        let new_bytes = Found::open(&path, true)
             .map_err(invalid)?
             .map_or(0, |found| found.size_bytes);
         self.call("bdev_aio_rescan", json!({"name": bdev})).await?;
         for _ in 0..GROWTH_POLLS {
-            let size_bytes = volume_bytes().await?;
+            let size_bytes = self.bdev_bytes(&name).await?;
             if size_bytes + sector_bytes > new_bytes {
                 return Ok(json!({"old_size_bytes": old_bytes, "size_bytes": size_bytes}));
             }
@@ -375,6 +374,15 @@ impl Target {
                 path.display()
             ),
         ))
+    }
+
+    /// The size that a bdev's guest sees.
+    async fn bdev_bytes(&self, name: &str) -> Result<u64, RpcError> {
+        let bdevs = self.call("bdev_get_bdevs", json!({"name": name})).await?;
+        Ok(["num_blocks", "block_size"]
+            .iter()
+            .map(|key| bdevs[0][key].as_u64().unwrap_or(0))
+            .product())
     }
 
     fn extend_image(&self, bdev: &str, path: &Path, new_bytes: u64) -> Result<(), RpcError> {
