@@ -68,11 +68,10 @@ fn add_use_and_remove_a_vm(target: &Target) {
 
     let mut load = Load::new(8 * MIB, 1);
     load.run(target.connect("new").queue(), 500);
-    let iostat: Value = serde_json::from_str(&call(&["bdev_get_iostat", "-b", "new"])).unwrap();
-    assert!(
-        iostat["bdevs"][0]["num_write_ops"].as_u64() > Some(100),
-        "{iostat}"
-    );
+    let iostat: Value = serde_json::from_str(&call(&["bdev_get_iostat"])).unwrap();
+    let mut bdevs = iostat["bdevs"].as_array().unwrap().iter();
+    let new = bdevs.find(|bdev| bdev["name"] == "new").unwrap();
+    assert!(new["num_write_ops"].as_u64() > Some(100), "{new}");
 
     let mut refused = run(&mut spdk_rpc(target, &["bdev_aio_delete", "nothing"]));
     assert!(!refused.wait().success() && refused.stdout().contains(r#""code": -19"#));

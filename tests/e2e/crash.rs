@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use eci_frontend::Options;
 use serde_json::json;
 
-use crate::harness::{Load, MIB, Runtime, Target, Variant, seed, setting, wait_until};
+use crate::harness::{Load, MIB, Target, Variant, seed, setting, wait_until};
 
 on_every_variant!(kill_9_loses_nothing);
 
@@ -26,11 +26,8 @@ fn kill_9_loses_nothing(variant: Variant) {
     for load in &mut loads {
         load.read_percent = 20;
     }
-    // SPDK's vhost does not tell a bdev what the guest negotiated.
-    if variant.runtime == Runtime::Embedded {
-        loads[2].write_through_guest = true;
-        loads[2].flush_percent = 0;
-    }
+    loads[2].write_through_guest = true;
+    loads[2].flush_percent = 0;
 
     let mut random = fastrand::Rng::with_seed(seed());
     let rounds = setting("ECI_TEST_KILL_ROUNDS", 4);
@@ -43,7 +40,8 @@ fn kill_9_loses_nothing(variant: Variant) {
                 .iter_mut()
                 .for_each(|load| load.model.assume_flushed());
         } else {
-            forget_unflushed(&target);
+            // These carry unflushed writes across a restart, but not across a power cut.
+            std::fs::remove_dir_all(target.path("state/tails")).unwrap();
         }
         target.start();
         for (vm, load) in VMS.iter().zip(&mut loads) {
@@ -115,27 +113,4 @@ impl Drop for KillOnDrop<'_> {
             self.0.kill();
         }
     }
-}
-
-/// Removes the files that carry unflushed writes across a restart, as a power cut would.
-fn forget_unflushed(target: &Target) {
-    let mut removed = 0;
-    let mut dirs = vec![target.path("state")];
-    while let Some(dir) = dirs.pop() {
-        for entry in std::fs::read_dir(dir).unwrap() {
-            let path = entry.unwrap().path();
-            if path.is_dir() {
-                dirs.push(path);
-            } else if path
-                .strip_prefix(target.path("state"))
-                .unwrap()
-                .to_string_lossy()
-                .contains("tail")
-            {
-                std::fs::remove_file(path).unwrap();
-                removed += 1;
-            }
-        }
-    }
-    assert!(removed > 0, "the state directory has no tail files");
 }

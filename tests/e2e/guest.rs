@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::guest::{Guest, MEMORY};
+use crate::harness::guest::Guest;
 use crate::harness::{MIB, Target, Variant, setting, wait_for};
 
 on_every_variant!(linux_uses_its_disk);
@@ -13,23 +13,25 @@ fn linux_uses_its_disk(variant: Variant) {
         .vm("idle", MIB, "")
         .vm("linux", 64 * MIB, "{policy: wb, queues: 2}")
         .started();
-    let socket = target.socket("linux");
-    let args = format!(
-        "-smp 2 -object memory-backend-memfd,id=mem,size={MEMORY},share=on -machine memory-backend=mem \
-         -chardev socket,id=disk,path={},reconnect=1 \
-         -device vhost-user-blk-pci,chardev=disk,num-queues=2",
-        socket.display()
-    );
-    let mut guest = Guest::boot(
-        &args
-            .split_whitespace()
-            .map(String::from)
-            .collect::<Vec<_>>(),
-    );
+    let mut guest = Guest::boot(&printed_arguments(&mut target, "linux"));
 
     keeps_a_file_system(&target, &mut guest);
     sees_its_disk_grow(&target, &mut guest);
     rides_out_restarts(&mut target, &mut guest);
+}
+
+/// The QEMU arguments that the target printed for a VM, with less memory.
+fn printed_arguments(target: &mut Target, vm: &str) -> Vec<String> {
+    let output = target.process().stdout().replace("\\\n", "");
+    let socket = format!("path={},", target.socket(vm).display());
+    let line = output.lines().find(|line| line.contains(&socket));
+    let line = line.expect("QEMU's arguments were not printed");
+    shlex::split(
+        &line
+            .replace("-m 2G", "-m 256M")
+            .replace("size=2G", "size=256M"),
+    )
+    .unwrap()
 }
 
 fn keeps_a_file_system(target: &Target, guest: &mut Guest) {

@@ -9,9 +9,6 @@ use tempfile::TempDir;
 use super::process::{Process, succeed, tool, tools_dir};
 use super::wait_for;
 
-/// Guest RAM, which the arguments for [`Guest::boot`] must share with the target.
-pub const MEMORY: &str = "256M";
-
 const INIT: &str = r#"#!/bin/busybox sh
 /bin/busybox --install -s /bin
 mkdir -p /proc /sys /dev /mnt /tmp
@@ -46,7 +43,7 @@ impl Guest {
         let initramfs = dir.path().join("initramfs");
         pack_initramfs(&files, &dir.path().join("root"), &initramfs);
         let mut qemu = tool("qemu-system-x86_64");
-        qemu.args(["-accel", "tcg", "-m", MEMORY, "-nodefaults", "-no-reboot"])
+        qemu.args(["-accel", "tcg", "-smp", "2", "-nodefaults", "-no-reboot"])
             .args(["-display", "none", "-serial", "stdio"])
             // On a crowded host the kernel's check of the timer interrupt fails for lack of time.
             .args([

@@ -1,6 +1,7 @@
 //! Child processes, and the tools that `tests/install-tools` fetches.
 
 use std::fs::File;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
 
@@ -9,6 +10,11 @@ use super::wait_for;
 /// The checkout.
 pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// A file in deploy/.
+pub fn deploy(name: &str) -> PathBuf {
+    repository().join("deploy").join(name)
 }
 
 /// Where `tests/install-tools` puts things.
@@ -63,7 +69,8 @@ pub fn succeed(command: &mut Command) -> String {
     process.stdout()
 }
 
-/// A child whose output is kept, and shown if the test fails. It is killed when dropped.
+/// A child whose output is kept, and shown if the test fails. It is killed when dropped, or
+/// when the thread that started it ends.
 pub struct Process {
     child: Child,
     name: String,
@@ -76,6 +83,14 @@ impl Process {
     pub fn spawn(command: &mut Command) -> Self {
         let [stdout, stderr] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
         let name = command.get_program().to_string_lossy().into_owned();
+        // A test run that is itself killed must leave nothing polling behind it.
+        // SAFETY: between fork and exec it only makes a system call.
+        unsafe {
+            command.pre_exec(|| {
+                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong);
+                Ok(())
+            });
+        }
         let child = command
             .stdin(Stdio::piped())
             .stdout(File::create(&stdout).unwrap())

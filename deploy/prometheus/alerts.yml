@@ -1,0 +1,76 @@
+# Alerts for any number of targets. `promtool test rules alerts-test.yml` shows each one fire.
+
+groups:
+  - name: eci-target
+    rules:
+      - alert: EciTargetDown
+        expr: up{job="eci-target"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The target on {{ $labels.instance }} does not answer, so its guests may be stalled."
+          action: Read `journalctl -u eci-target`.
+
+      - alert: EciVmNotServed
+        expr: eci_vm_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.vm }} on {{ $labels.instance }} has no disk."
+          action: "`eci-target status` gives the reason and the ways out."
+
+      - alert: EciSsdFailed
+        expr: eci_ssd_failed == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The SSD on {{ $labels.instance }} has failed, and its dirty data gives errors."
+          action: Save what `eci-target flush` can still read, then replace the SSD.
+
+      - alert: EciHddFailed
+        expr: eci_hdd_failed == 1 or eci_hdd_full == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of {{ $labels.vm }} on {{ $labels.instance }} is failing or full."
+          action: Mend it or make room. Dirty data stays on the SSD meanwhile.
+
+      - alert: EciDataLost
+        expr: eci_lost_sectors > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.vm }} on {{ $labels.instance }} has sectors whose only copy is damaged."
+          action: The log names them. They give errors until the guest overwrites them.
+
+      # Keep the limit well above the cache's `dirty_age_max`.
+      - alert: EciDirtyDataStuck
+        expr: eci_dirty_age_seconds > 900
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Dirty data of {{ $labels.vm }} on {{ $labels.instance }} is not reaching its disk."
+          action: Check the disk, and run `eci-target flush` to see what stops it.
+
+      - alert: EciDirtyDataParked
+        expr: eci_parked_dirty_bytes > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The SSD on {{ $labels.instance }} holds dirty data of {{ $labels.vm }}, which is not served."
+          action: Do not use its disk elsewhere. Add the VM again, and remove it with `eci-target remove-vm`.
+
+      # The controller lets short bursts through, so only a lasting excess counts.
+      - alert: EciEnduranceBudgetExceeded
+        expr: avg_over_time(eci_endurance_budget_used_ratio[1h]) > 1.1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The SSD on {{ $labels.instance }} is wearing faster than its budget."
+          action: Only the scheme `adaptive` holds the budget, and only for VMs with `policy` auto.
+
+      - alert: EciDeviceErrors
+        expr: >-
+          sum by (instance, vm) (increase(eci_io_errors_total[15m])) > 0
+          or sum by (instance, vm) (increase(eci_checksum_errors_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.vm }} on {{ $labels.instance }} met device or checksum errors."
+          action: The log names the device. Check its SMART data.
