@@ -5,7 +5,7 @@ use eci_sim::torture::{self, Tally};
 
 #[derive(Parser)]
 struct Args {
-    /// Replays this seed alone, with the target's log.
+    /// Replays this seed alone, with a log of what happens.
     #[arg(long, conflicts_with_all = ["first_seed", "power_cuts"])]
     seed: Option<u64>,
     #[arg(long, default_value_t = 0)]
@@ -19,6 +19,8 @@ fn main() {
     if let Some(seed) = args.seed {
         tracing_subscriber::fmt()
             .without_time()
+            .with_max_level(tracing::Level::DEBUG)
+            .with_ansi(false)
             .with_writer(std::io::stderr)
             .init();
         return println!("seed {seed} passed: {:#?}", torture::run(seed));

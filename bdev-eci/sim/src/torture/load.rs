@@ -175,6 +175,12 @@ impl Torture {
             Op::Read | Op::Flush => (Vec::new(), vm.model.begin()),
             _ => vm.model.begin_write(&bytes, op != Op::Write),
         };
+        tracing::debug!(
+            vm = vm.name,
+            began,
+            "{op:?} of sectors {:?}",
+            bytes.start / 512..bytes.end / 512
+        );
         vm.position_bytes = bytes.end;
         vm.in_flight.push((
             self.sim.submit(&vm.name, op, bytes, data, temper.durable),
@@ -229,6 +235,7 @@ impl Torture {
             }
             for (ticket, began) in ended {
                 let (succeeded, bytes) = (ticket.result() == Some(Ok(())), &ticket.0.bytes);
+                tracing::debug!(vm = vm.name, began, succeeded, "{:?} ends", ticket.op());
                 match ticket.op() {
                     Op::Read if succeeded => {
                         vm.model

@@ -186,6 +186,7 @@ impl Torture {
             self.sim.kill();
             self.tally.kills += running;
         }
+        tracing::debug!(power_cut, "the process ends, in weather {:?}", self.weather);
         self.after_power_cut |= power_cut;
         self.calls.clear();
         for vm in &mut self.vms {

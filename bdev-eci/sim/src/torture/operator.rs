@@ -87,6 +87,7 @@ impl Torture {
             }
             _ => (Call::Set(at), "bdev_eci_set", self.volume_options(at)),
         };
+        tracing::debug!("{method} {params}");
         self.calls.push((call, self.sim.begin_call(method, params)));
     }
 

@@ -94,6 +94,7 @@ impl Torture {
         };
         let mut disk = self.sim.disk(bdev);
         disk.faults = some_faults(&mut self.rng, disk.size_bytes(), forgetful);
+        tracing::debug!(bdev, "{:?}", disk.faults);
     }
 
     /// Devices are repaired between lives.
