@@ -92,7 +92,13 @@ impl<R: Runtime, P: Platform> Control<R, P> {
             return Err(super::handle::stopping());
         };
         let mut result = drained;
-        if result.is_ok() && !keep_dirty {
+        if keep_dirty && !errors.is_empty() {
+            let message = format!(
+                "volume {name} is no longer served, but its last writes may not be durable: {}",
+                errors.join("; ")
+            );
+            result = Err(RpcError::new(RpcError::IO, message));
+        } else if result.is_ok() && !keep_dirty {
             errors
                 .iter()
                 .for_each(|error| tracing::warn!(vm = name, "{error}"));

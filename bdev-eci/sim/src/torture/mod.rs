@@ -148,6 +148,11 @@ impl Torture {
             return self.crash();
         }
         self.settle();
+        let served: Vec<bool> = self
+            .vms
+            .iter()
+            .map(|vm| self.sim.served_bytes(&vm.name).is_some())
+            .collect();
         let mut events_left = if self.rng.bool() {
             self.rng.u64(..150)
         } else {
@@ -166,8 +171,8 @@ impl Torture {
             "{report:?}"
         );
         self.tally.clean_stops += 1;
-        for vm in &mut self.vms {
-            if report.errors.is_empty() && !vm.model.forgetful {
+        for (vm, served) in self.vms.iter_mut().zip(served) {
+            if served && report.errors.is_empty() && !vm.model.forgetful {
                 let began = vm.model.begin();
                 vm.model.end_flush(began, u64::MAX);
             }

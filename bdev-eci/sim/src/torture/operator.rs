@@ -116,6 +116,11 @@ impl Torture {
                 (Call::Delete(at), _) if self.vms[at].model.forgetful => {
                     self.vms[at].model.doubt_unflushed()
                 }
+                (Call::Delete(at), Ok(_)) => {
+                    let model = &mut self.vms[at].model;
+                    let now = model.begin();
+                    model.end_flush(now, 0);
+                }
                 (_, Ok(_)) => {}
                 (_, Err(error)) => {
                     assert!(self.weather != Weather::Fair, "{call:?} failed: {error}")
