@@ -125,6 +125,8 @@ fn floods_of_connections_keep_nobody_out() {
     let mut target = Target::new(Variant::EMBEDDED, "")
         .vm("a", MIB, "")
         .started();
+    // A controller keeps the socket of its last guest.
+    target.write("a", 2);
     let (address, sockets_before) = (target.metrics_address(), open_sockets(&mut target));
     let idle: Vec<UnixStream> = (0..200).map(|_| connect(&target)).collect();
     let slow: Vec<TcpStream> = (0..100)

@@ -7,7 +7,8 @@ use crate::config::Time;
 use crate::failure::Failure;
 use crate::output::{self, printable};
 use crate::rpc::client::{CallError, SocketArgs};
-use crate::status::view::{Canvas, View};
+use crate::status::canvas::Canvas;
+use crate::status::view::View;
 use crate::status::watch::watch;
 
 /// Show each VM's partition, policy, hits, dirty data and SSD writes

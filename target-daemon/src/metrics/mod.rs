@@ -2,5 +2,6 @@
 
 mod families;
 mod http;
+mod page;
 
 pub use http::serve;

@@ -9,8 +9,9 @@ pub const DEFAULT_BLOCK_BYTES: u32 = 4096;
 /// Code, stacks and the control plane.
 const PROCESS_BYTES: u64 = 8 << 20;
 /// A reactor's monitor ring and I/O buffers.
-const REACTOR_BYTES: u64 = 8 << 20;
-const ANALYZER_BYTES_PER_VM: u64 = 4 << 20;
+const REACTOR_BYTES: u64 = 12 << 20;
+/// What the analyzer comes to hold for a busy VM. An idle one takes next to nothing.
+const ANALYZER_BYTES_PER_VM: u64 = 8 << 20;
 
 pub struct Capacity {
     pub layout: Layout,

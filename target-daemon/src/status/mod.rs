@@ -1,5 +1,6 @@
 //! The answer to `eci_get_status`, and its views.
 
+pub mod canvas;
 mod figures;
 pub mod table;
 pub mod view;

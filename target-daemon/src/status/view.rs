@@ -2,70 +2,18 @@
 
 use std::time::Duration;
 
-use console::{Alignment, style, truncate_str};
+use console::{Alignment, style};
 use eci_analyzer::WritePolicy;
 use eci_engine::stats::{CacheStats, Health, VolumeStats};
 use eci_engine::units::format_size;
 
+use super::canvas::Canvas;
 use super::table::{self, Column};
 use super::{Status, by_op, figures};
 use crate::output::{count, printable, word};
 
 /// The least room in which a column of reasons is worth more than a list of them below the table.
 const REASON_WIDTH_MIN: usize = 36;
-
-/// Where the text goes.
-#[derive(Clone, Copy)]
-pub struct Canvas {
-    /// `None` for a pipe, which gets every column.
-    pub width: Option<usize>,
-    pub is_unicode: bool,
-}
-
-impl Canvas {
-    pub fn of_stdout() -> Self {
-        let terminal = console::Term::stdout();
-        let width = terminal
-            .size_checked()
-            .filter(|_| terminal.is_term())
-            .map(|(_, columns)| columns.into());
-        let locale = ["LC_ALL", "LC_CTYPE", "LANG"]
-            .into_iter()
-            .filter_map(|name| std::env::var(name).ok());
-        let locale = locale
-            .into_iter()
-            .find(|value| !value.is_empty())
-            .unwrap_or_default();
-        Self {
-            width,
-            is_unicode: width.is_some() && locale.to_lowercase().replace('-', "").contains("utf8"),
-        }
-    }
-
-    /// A bar whose parts reach these shares of its width: dirty, then filled, then empty.
-    fn bar(self, width: usize, shares: [f64; 3]) -> String {
-        let [dirty, filled, empty] = if self.is_unicode {
-            ["▓", "█", "░"]
-        } else {
-            ["*", "#", "-"]
-        };
-        let cells = |share: f64| ((share * width as f64).round() as usize).min(width);
-        let end = cells(shares[2]).max(usize::from(shares[2] > 0.0));
-        let filled_end = cells(shares[1]).min(end);
-        let dirty_end = cells(shares[0]).min(filled_end);
-        format!(
-            "{}{}{}{}",
-            style(dirty.repeat(dirty_end)).yellow(),
-            style(filled.repeat(filled_end - dirty_end)).cyan(),
-            style(empty.repeat(end - filled_end)).dim(),
-            " ".repeat(width - end)
-        )
-    }
-
-    pub fn cut(self, text: &str, width: usize) -> String {
-        truncate_str(text, width, if self.is_unicode { "…" } else { "~" }).into()
-    }
-}
 
 /// An earlier status and the time since, from which rates are drawn.
 pub type Earlier<'a> = Option<(&'a Status, Duration)>;
@@ -278,7 +226,7 @@ fn columns(status: &Status, earlier: Earlier, canvas: Canvas) -> Vec<Column> {
     };
     let (name_width, bar_width) = match canvas.width {
         None => (usize::MAX, 16),
-        Some(width) => ((width / 6).max(8), (width / 8).clamp(6, 24)),
+        Some(width) => ((width / 5).max(8), (width / 8).clamp(6, 24)),
     };
     // Bars are shares of the cache, magnified when there are so many VMs that all would be slivers.
     let cache_bytes = status
@@ -350,7 +298,7 @@ fn columns(status: &Status, earlier: Earlier, canvas: Canvas) -> Vec<Column> {
 }
 
 fn name(volume: &VolumeStats, canvas: Canvas, width: usize) -> String {
-    let name = style(canvas.cut(&printable(&volume.name), width));
+    let name = style(canvas.abridge(&printable(&volume.name), width));
     if volume.hdd == Health::Ok && volume.lost_sectors == 0 {
         name
     } else {
@@ -464,6 +412,7 @@ pub(super) mod tests {
                     .all(|line| measure_text_width(line) <= width),
                 "{width}"
             );
+            assert!(view.rows[2].contains("-2"), "{width}");
             assert_eq!(view.text().matches("a reason that").count(), 3, "{width}");
         }
     }

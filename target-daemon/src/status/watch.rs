@@ -12,7 +12,8 @@ use crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use crossterm::{cursor, execute, terminal};
 
 use super::Status;
-use super::view::{Activity, Canvas, Earlier, View};
+use super::canvas::Canvas;
+use super::view::{Activity, Earlier, View};
 use crate::failure::Failure;
 use crate::output::{self, printable};
 use crate::rpc::client::Client;

@@ -1,10 +1,12 @@
 //! A running target: the engine in a runtime, with the objects that the YAML and RPC calls ask for.
 
-mod lifecycle;
+mod growth;
 mod methods;
 mod objects;
 mod reload;
 mod roster;
+mod start;
+mod stop;
 mod vms;
 
 use std::cell::{Cell, RefCell};
@@ -19,8 +21,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
-pub use lifecycle::{Purpose, Start, block_on};
 use roster::Roster;
+pub use start::{Purpose, Start, block_on};
 
 use crate::config::Config;
 use crate::plan::{CREATE_VOLUME, Call, Key, Plan, text};

@@ -5,9 +5,9 @@ use std::rc::Rc;
 use eci_engine::rpc::RpcError;
 use serde_json::{Value, json};
 
+use super::growth::Growth;
 use super::objects::Attempt;
 use super::roster::differences;
-use super::vms::Growth;
 use super::{Target, invalid};
 use crate::config::{self, Config};
 use crate::plan::{CREATE_CONTROLLER, CREATE_VOLUME, Key, Kind, Params, Plan, text};

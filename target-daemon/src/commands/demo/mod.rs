@@ -19,8 +19,9 @@ use scratch::ScratchTarget;
 use crate::config::Time;
 use crate::failure::Failure;
 use crate::output;
+use crate::status::canvas::Canvas;
 use crate::status::table::{self, Column};
-use crate::status::view::{Canvas, View};
+use crate::status::view::View;
 use crate::status::watch::{Samples, interruption, wrap};
 
 const REDRAW_PERIOD: Duration = Duration::from_millis(500);

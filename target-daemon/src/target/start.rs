@@ -1,4 +1,4 @@
-//! Starting, draining and stopping a target.
+//! Starting a target.
 
 use std::cell::{Cell, RefCell};
 use std::fs::{self, Permissions};
@@ -12,13 +12,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use eci_engine::admin::{self, StopReport};
+use eci_engine::admin;
 use eci_engine::inspect;
 use eci_engine::rpc::RpcError;
 use eci_engine::units::format_size;
-use futures::future::join_all;
+
 use nix::sys::stat::{Mode, umask};
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::{LocalSet, spawn_local};
 
@@ -32,7 +32,7 @@ use crate::plan::{CREATE_CACHE, CREATE_VOLUME, Key, Kind, Plan};
 use crate::platform::{Ledger, Linux};
 use crate::preflight::device::Found;
 use crate::preflight::{Findings, Preflight};
-use crate::progress::DrainProgress;
+
 use crate::runtime::{self, Launch, Reply};
 use crate::state::{self, Saved, StateDir};
 
@@ -373,59 +373,5 @@ impl Target {
         self.settle().await?;
         self.log_not_served();
         Ok(())
-    }
-
-    /// Writes every volume's dirty data to its disk, and returns what went wrong.
-    pub async fn drain(&self) -> Vec<String> {
-        let volumes = match self.admin.stats().await {
-            Ok(stats) => stats.volumes,
-            Err(error) => return vec![error.message],
-        };
-        let flushes = join_all(
-            volumes
-                .iter()
-                .map(|volume| self.call("bdev_eci_flush", json!({"name": volume.name}))),
-        );
-        let show_progress = async {
-            let mut progress = DrainProgress::new();
-            loop {
-                if let Ok(stats) = self.admin.stats().await {
-                    progress.show(stats.volumes.iter().map(|volume| volume.dirty_bytes).sum());
-                }
-                tokio::time::sleep(DrainProgress::PERIOD).await;
-            }
-        };
-        tokio::select! {
-            outcomes = flushes => outcomes.into_iter().filter_map(Result::err).map(|error| error.message).collect(),
-            never = show_progress => never,
-        }
-    }
-
-    /// The first step of a stop. Dirty data can still be drained after it.
-    pub async fn stop_serving(&self) {
-        if let Err(error) = self.remember().await {
-            tracing::error!("{error}");
-        }
-        let written = self.written.lock().await;
-        self.is_stopping.set(true);
-        drop(written);
-        self.framework.stop_controllers().await;
-    }
-
-    /// Commits every volume and ends all threads.
-    pub async fn stop(&self) -> StopReport {
-        if !self.is_stopping.get() {
-            self.stop_serving().await;
-        }
-        let report = self.admin.stop(false).await;
-        if let Some((admin, analyzer)) = self.control_plane.take() {
-            let admin_ended = admin.await.is_ok();
-            analyzer.thread().unpark();
-            if !admin_ended || analyzer.join().is_err() {
-                tracing::error!("the control plane had crashed");
-            }
-        }
-        self.framework.shutdown();
-        report
     }
 }
