@@ -45,7 +45,9 @@ fn kill_9_loses_nothing(variant: Variant) {
         }
         target.start();
         for (vm, load) in VMS.iter().zip(&mut loads) {
-            recovered_dirty_bytes += target.volume(vm).dirty_bytes;
+            // Write-back starts at once, so some of it may be clean by now.
+            let volume = target.volume(vm);
+            recovered_dirty_bytes += volume.dirty_bytes + volume.cleaned_bytes;
             let mut disk = target.connect(vm);
             load.model.recover(disk.queue());
             load.flush(disk.queue());

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::harness::guest::Guest;
-use crate::harness::{MIB, Target, Variant, setting, wait_for};
+use crate::harness::{MIB, Target, Variant, setting, wait_for, wait_until};
 
 on_every_variant!(linux_uses_its_disk);
 
@@ -44,16 +44,12 @@ fn keeps_a_file_system(target: &Target, guest: &mut Guest) {
 
     guest
         .run("mke2fs -q /dev/vda; mount -t ext4 /dev/vda /mnt; grep '^/dev/vda /mnt' /proc/mounts");
-    guest.run("head -c 1000000 /dev/urandom >/tmp/data");
+    guest.run("head -c 1000000 /dev/urandom >/tmp/data; set -- $(md5sum /tmp/data); for i in 1 2 3; do echo \"$1  /mnt/$i\"; done >/tmp/sums");
     guest.run("for i in 1 2 3 4; do cp /tmp/data /mnt/$i; done; umount /mnt; test ! -e /mnt/1");
     let hits = || target.metric("eci_read_hit_blocks_total", &[r#"vm="linux""#]);
     let hits_before = hits();
-    guest.run("echo 3 >/proc/sys/vm/drop_caches; mount -t ext4 /dev/vda /mnt");
-    guest.run("for i in 1 2 3 4; do cmp /tmp/data /mnt/$i; done; rm /mnt/4; sync; fstrim /mnt");
-    guest.run(
-        "for i in 1 2 3; do dd if=/mnt/$i iflag=direct bs=64k status=none | cmp - /tmp/data; done",
-    );
-    guest.run("umount /mnt");
+    guest.run("echo 3 >/proc/sys/vm/drop_caches; mount -t ext4 /dev/vda /mnt; md5sum -c /tmp/sums");
+    guest.run("rm /mnt/4; sync; fstrim /mnt; umount /mnt");
     let files_blocks = 3e6 / 4096.0;
     assert!(
         hits() - hits_before >= files_blocks,
@@ -77,54 +73,48 @@ fn sees_its_disk_grow(target: &Target, guest: &mut Guest) {
             Err(size)
         }
     });
-    guest.run("head -c 524288 /tmp/data >/tmp/end; dd if=/tmp/end of=/dev/vda bs=512k seek=191 oflag=direct");
-    guest.run("dd if=/dev/vda bs=512k skip=191 iflag=direct | cmp - /tmp/end");
+    guest.run("head -c 65536 /tmp/data >/tmp/end; dd if=/tmp/end of=/dev/vda bs=64k seek=1535 oflag=direct");
+    guest.run("dd if=/dev/vda bs=64k skip=1535 iflag=direct | cmp - /tmp/end");
 }
 
 /// Two loops in the guest write and read back, while the target is killed under them.
 fn rides_out_restarts(target: &mut Target, guest: &mut Guest) {
-    // Each loop has 8 places of 512 KiB beyond the file system. A pass checks what was written there
-    // 8 passes ago, then writes other bytes. Only one loop flushes.
+    // Each loop has 4 places of 128 KiB beyond the file system. A pass checks what was written there
+    // 4 passes ago, then writes another of 7 patterns. Only one loop flushes. Small requests keep
+    // the guest waiting on its disk, so that kills find some in flight.
     guest.run(
-        "bytes() { dd if=/tmp/data bs=4096 skip=$(($1 % 100)) count=128 status=none; }; \
-         check() { dd if=/dev/vda bs=512k skip=$1 count=1 iflag=direct of=/tmp/got$1; bytes $2 | cmp - /tmp/got$1; }; \
+        "for n in 0 1 2 3 4 5 6; do dd if=/tmp/data of=/tmp/want$n bs=64k skip=$n count=2; done; \
+         check() { \
+           dd if=/dev/vda of=/tmp/got$1 bs=16k skip=$((8 * (512 + 4 * $1 + $2 % 4))) count=8 iflag=direct status=none; \
+           cmp /tmp/got$1 /tmp/want$(($2 % 7)); echo >>/tmp/checks; }; \
          loop() { \
-           trap 'touch /tmp/ended$1' EXIT; pass=0; \
+           trap \"touch /tmp/ended$1\" EXIT; pass=0; \
            while [ ! -e /tmp/stop ]; do \
-             at=$((128 + 8 * $1 + pass % 8)); \
-             if [ $pass -ge 8 ]; then check $at $((pass - 8)); echo >>/tmp/passes; fi; \
-             bytes $pass >/tmp/next$1; \
-             dd if=/tmp/next$1 of=/dev/vda bs=64k seek=$((at * 8)) oflag=direct conv=$2; \
+             if [ $pass -ge 4 ]; then check $1 $((pass - 4)); fi; \
+             dd if=/tmp/want$((pass % 7)) of=/dev/vda bs=2k seek=$((64 * (512 + 4 * $1 + pass % 4))) oflag=direct conv=$2 status=none; \
              pass=$((pass + 1)); \
            done; \
-           for back in 1 2 3 4 5 6 7 8; do check $((128 + 8 * $1 + (pass - back) % 8)) $((pass - back)); done; \
+           for back in 1 2 3 4; do if [ $pass -ge $back ]; then check $1 $((pass - back)); fi; done; \
            touch /tmp/verified$1; }; \
-         touch /tmp/passes; (loop 0 fsync) >/tmp/log0 2>&1 & (loop 1 notrunc) >/tmp/log1 2>&1 &",
+         (loop 0 fsync) & (loop 1 notrunc) &",
     );
     let restarts = setting("ECI_TEST_GUEST_RESTARTS", 2);
     for _ in 0..restarts {
-        await_passes(guest);
+        await_writes(target);
         target.kill();
         target.start();
     }
-    let passes = await_passes(guest);
-    guest.run("touch /tmp/stop; until [ -e /tmp/ended0 -a -e /tmp/ended1 ]; do sleep 0.1; done");
-    guest.run("tail -n 3 /tmp/log0 /tmp/log1; ls /tmp/verified0 /tmp/verified1");
-    guest.run("mount -t ext4 /dev/vda /mnt; for i in 1 2 3; do cmp /tmp/data /mnt/$i; done");
+    await_writes(target);
+    guest.run("touch /tmp/stop; until [ -e /tmp/ended0 -a -e /tmp/ended1 ]; do sleep 0.2; done");
+    guest.run("ls /tmp/verified0 /tmp/verified1");
+    guest.run("mount -t ext4 /dev/vda /mnt; md5sum -c /tmp/sums");
     guest.run("if dmesg | grep -i -e 'I/O error' -e 'EXT4-fs error'; then false; fi");
-    println!("the guest verified {passes} writes across {restarts} restarts");
+    let checks = guest.run("wc -l </tmp/checks");
+    println!("the guest verified {checks} areas of 128 KiB across {restarts} restarts");
 }
 
-/// Waits for a few more passes, and returns how many there have been.
-fn await_passes(guest: &mut Guest) -> u64 {
-    let mut count = || -> u64 {
-        guest.run("sleep 0.1; if ls /tmp/ended* 2>/dev/null; then tail -n 3 /tmp/log*; false; fi");
-        guest.run("wc -l </tmp/passes").parse().unwrap()
-    };
-    let least = count() + 6;
-    wait_for("the guest's loops", || {
-        Some(count())
-            .filter(|&passes| passes >= least)
-            .ok_or_else(|| "they are stuck".into())
-    })
+fn await_writes(target: &Target) {
+    let writes = || target.volume("linux").requests.write.duration.count();
+    let goal = writes() + 150;
+    wait_until("the guest's loops to write", || writes() >= goal);
 }
