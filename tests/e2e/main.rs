@@ -6,6 +6,7 @@
 #[macro_use]
 mod harness;
 
+mod adaptive;
 mod bad_input;
 mod changes;
 mod clients;

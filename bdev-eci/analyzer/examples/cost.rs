@@ -1,17 +1,18 @@
 //! Measures the time and memory that analysis takes, on generated loads.
 //!
-//! `cargo run --release -p eci-analyzer --example cost`
+//! `cargo run --release -p eci-analyzer --example cost [exact] [follow] [decide] [admit]`
 
 use std::hint::black_box;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use cpu_time::ThreadTime;
 use eci_analyzer::{Admission, Analyzer, Feedback, Scheme, Settings, TraceAnalysis, VmSettings};
 
 const BLOCK_BYTES: u64 = 4096;
 /// 1 TiB.
 const CACHE_BLOCKS: u64 = 1 << 28;
-/// More than one reactor can serve.
-const REQUESTS_PER_S: u64 = 2_000_000;
+/// About what one saturated reactor serves.
+const REQUESTS_PER_S: u64 = 1_000_000;
 
 /// Requests of `request_blocks` each, 30% of them writes, anywhere among `disk_blocks`.
 fn random(disk_blocks: u64, request_blocks: u64) -> impl FnMut() -> (bool, u64, u64) {
@@ -26,8 +27,9 @@ fn random(disk_blocks: u64, request_blocks: u64) -> impl FnMut() -> (bool, u64, 
     }
 }
 
+/// The CPU time that `work` takes, in seconds, so that other load on the machine matters less.
 fn timed(work: impl FnOnce()) -> f64 {
-    let start = Instant::now();
+    let start = ThreadTime::now();
     work();
     start.elapsed().as_secs_f64()
 }
@@ -46,11 +48,11 @@ fn analyzer(settings: Settings, vms: u32) -> (Analyzer, Feedback) {
 fn exact() {
     println!("Exact analysis");
     for (disk_blocks, request_blocks, accesses) in [
-        (1 << 18, 1, 5_000_000),
-        (1 << 18, 1, 50_000_000),
-        (1 << 18, 4, 50_000_000),
-        (1 << 22, 1, 50_000_000),
-        (1 << 22, 4, 50_000_000),
+        (1 << 18, 1, 2_000_000),
+        (1 << 18, 1, 20_000_000),
+        (1 << 18, 4, 20_000_000),
+        (1 << 22, 1, 20_000_000),
+        (1 << 22, 4, 20_000_000),
     ] {
         let mut analysis = TraceAnalysis::new(BLOCK_BYTES as u32);
         let mut next = random(disk_blocks, request_blocks);
@@ -174,11 +176,21 @@ fn admitting() {
 }
 
 fn main() {
-    exact();
-    following(Scheme::Adaptive);
-    following(Scheme::Eci);
-    deciding(Scheme::Adaptive, None);
-    deciding(Scheme::Adaptive, Some(1 << 40));
-    deciding(Scheme::Centaur, None);
-    admitting();
+    let parts: Vec<String> = std::env::args().skip(1).collect();
+    let wanted = |part: &str| parts.is_empty() || parts.iter().any(|name| name == part);
+    if wanted("exact") {
+        exact();
+    }
+    if wanted("follow") {
+        following(Scheme::Adaptive);
+        following(Scheme::Eci);
+    }
+    if wanted("decide") {
+        deciding(Scheme::Adaptive, None);
+        deciding(Scheme::Adaptive, Some(1 << 40));
+        deciding(Scheme::Centaur, None);
+    }
+    if wanted("admit") {
+        admitting();
+    }
 }

@@ -23,7 +23,7 @@ pub fn blocks_of(offset_bytes: u64, len_bytes: u64, block_bytes: u32) -> Range<u
 
 /// An access, named by what it does and by the previous access to its block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
+pub(crate) enum Class {
     /// Cold read.
     Cr,
     /// Cold write.
@@ -41,14 +41,13 @@ pub enum Class {
 impl Class {
     #[inline]
     pub fn of(is_write: bool, previous_was_write: Option<bool>) -> Self {
-        match (is_write, previous_was_write) {
-            (false, None) => Self::Cr,
-            (true, None) => Self::Cw,
-            (false, Some(false)) => Self::Rar,
-            (false, Some(true)) => Self::Raw,
-            (true, Some(false)) => Self::War,
-            (true, Some(true)) => Self::Waw,
-        }
+        // Tables rather than branches, which a mix of reads and writes would mispredict.
+        const CLASSES: [[Class; 2]; 3] = [
+            [Class::Cr, Class::Cw],
+            [Class::Rar, Class::War],
+            [Class::Raw, Class::Waw],
+        ];
+        CLASSES[previous_was_write.map_or(0, |was| 1 + usize::from(was))][usize::from(is_write)]
     }
 }
 
@@ -65,15 +64,16 @@ pub struct Classes {
 
 impl Classes {
     #[inline]
-    pub fn count(&mut self, class: Class, accesses: u64) {
-        *match class {
-            Class::Cr => &mut self.cr,
-            Class::Cw => &mut self.cw,
-            Class::Rar => &mut self.rar,
-            Class::Raw => &mut self.raw,
-            Class::War => &mut self.war,
-            Class::Waw => &mut self.waw,
-        } += accesses;
+    pub(crate) fn count(&mut self, class: Class, accesses: u64) {
+        let Self {
+            cr,
+            cw,
+            rar,
+            raw,
+            war,
+            waw,
+        } = self;
+        *[cr, cw, rar, raw, war, waw][class as usize] += accesses;
     }
 
     pub fn reads(&self) -> u64 {

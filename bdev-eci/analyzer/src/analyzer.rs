@@ -13,11 +13,11 @@ use crate::vm::{Vm, Watch};
 
 /// Reuse is followed up to this many times the cache's size.
 const HORIZON_CACHES: u64 = 4;
-/// The block accesses a second that are followed, over all VMs: a few percent of a core each way.
-const FOLLOWED_PER_S: f64 = 1_000_000.0;
-const FOLLOWED_WITH_SHADOWS_PER_S: f64 = 120_000.0;
+/// The work a second for all VMs, a few percent of a core, and the entries that fit in a megabyte
+/// of the processor's cache: without shadows, then with.
+const LIMITS: [(f64, usize); 2] = [(500_000.0, 16_384), (120_000.0, 4096)];
 /// A VM's part of that in an interval is never less than a usable sample.
-const QUOTA_MIN: u64 = 4096;
+const QUOTA_MIN: u64 = 16_384;
 const INTERVAL_MIN_S: f64 = 1e-6;
 /// The sequential cutoff is at most this part of the cache, or a stream could flush a small one.
 const CUTOFF_DIVISOR: u64 = 4;
@@ -203,12 +203,9 @@ impl Analyzer {
 
     /// Divides the work that an interval may take among the VMs that are busy.
     fn share_quota(&mut self) {
-        let per_s = if self.watch.shadows {
-            FOLLOWED_WITH_SHADOWS_PER_S
-        } else {
-            FOLLOWED_PER_S
-        };
+        let (per_s, small_entries) = LIMITS[usize::from(self.watch.shadows)];
         let busy = self.vms.values().filter(|vm| !vm.is_idle()).count().max(1);
+        self.watch.small_entries = small_entries / busy;
         let quota = (per_s * self.settings.interval.as_secs_f64() / busy as f64) as u64;
         self.watch.quota = if self.bounds().may_sample {
             quota.max(QUOTA_MIN)

@@ -22,13 +22,15 @@ mod policy;
 mod recency;
 mod settings;
 mod streams;
+mod trace_profile;
 mod tracker;
 mod vm;
 
-pub use access::{Class, Classes, blocks_of};
+pub use access::{Classes, blocks_of};
 pub use admission::{Admission, Verdict};
 pub use analyzer::Analyzer;
-pub use exact::{CurvePoint, Suggestion, TraceAnalysis};
+pub use exact::TraceAnalysis;
 pub use plan::{Decision, Feedback, Plan, VmFeedback};
 pub use policy::{Allowance, Fill, Policy, Scheme, WritePolicy};
 pub use settings::{DEFAULT_MIN_BLOCKS, HDD_BYTES_PER_MS, Sampling, Settings, VmSettings};
+pub use trace_profile::{CurvePoint, Suggestion, TraceProfile};

@@ -6,7 +6,7 @@ use crate::partition::{Claim, Offer, best_sizes, share_out};
 use crate::plan::Choice;
 use crate::policy::{Policy, Scheme, WritePolicy};
 use crate::settings::Settings;
-use crate::tracker::Touch;
+use crate::tracker::{Touch, sampling_error};
 use crate::vm::Vm;
 
 /// The partition of a VM that has no history yet.
@@ -36,8 +36,7 @@ impl Distances {
     #[inline]
     fn add(&mut self, distance: u64, accesses: u64) {
         self.histogram.add(distance, accesses as f64);
-        // A sampled distance stands for a range of them, as wide as the sampling is sparse.
-        self.demands[0] = self.demands[0].max(distance + accesses);
+        self.demands[0] = self.demands[0].max(distance + 1);
     }
 
     fn age(&mut self) {
@@ -65,9 +64,11 @@ pub(crate) struct History {
 
 impl History {
     #[inline]
-    pub fn count(&mut self, touch: Touch, is_write: bool, accesses: u64) {
+    pub fn count(&mut self, touch: Touch, is_write: bool, shift: u32) {
+        let accesses = 1 << shift;
         self.interval.count(touch.class, accesses);
         if let Some(distance) = touch.distance {
+            let distance = distance + sampling_error(distance, shift);
             self.total.add(distance, accesses);
             if !is_write {
                 self.useful.add(distance, accesses);

@@ -62,7 +62,13 @@ impl Recency {
     /// Whether [`Self::renumber`] must come before the next push.
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.next as usize == self.removed.len() * WORD_BITS
+        self.room() == 0
+    }
+
+    /// The pushes left until it is full.
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.removed.len() * WORD_BITS - self.next as usize
     }
 
     /// Puts a new entry on top, and returns its stamp.

@@ -67,6 +67,11 @@ impl Tracker {
         self.bounds = bounds;
     }
 
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     /// Each access that is followed stands for `2^shift` accesses.
     #[inline]
     pub fn shift(&self) -> u32 {
@@ -180,6 +185,17 @@ impl Tracker {
         self.entries.capacity() * 8 / 7 * (size_of::<(u64, Entry)>() + 1)
             + self.free_slots.capacity() * size_of::<u32>()
             + self.recency.memory_bytes()
+    }
+}
+
+/// By how much a distance from a sample may fall short. It is added to the sizes that VMs ask for,
+/// because an LRU cache that is just too small for a loop never hits.
+#[inline]
+pub(crate) fn sampling_error(distance: u64, shift: u32) -> u64 {
+    if shift == 0 {
+        0
+    } else {
+        (REGION_BLOCKS << shift).min(distance)
     }
 }
 

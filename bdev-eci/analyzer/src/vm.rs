@@ -10,6 +10,8 @@ use crate::tracker::{Bounds, Tracker};
 
 /// A VM with no request for this many intervals is idle: others may take its space.
 const IDLE_INTERVALS: u32 = 6;
+/// How many times dearer an access is once it misses the processor's cache.
+const LARGE_WORK: u64 = 10;
 
 /// How closely every VM is followed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -18,8 +20,10 @@ pub(crate) struct Watch {
     /// Whether to run `adaptive`'s shadow caches.
     pub shadows: bool,
     pub keeps_history: bool,
-    /// Having followed this many of a VM's block accesses in an interval, sample half as many.
+    /// Having done this much work for a VM in an interval, sample half as much.
     pub quota: u64,
+    /// Up to this size, the trackers of all VMs fit in the processor's cache together.
+    pub small_entries: usize,
 }
 
 #[derive(Debug)]
@@ -35,8 +39,8 @@ pub(crate) struct Vm {
     pub tracker: Tracker,
     /// Requests in this interval.
     requests: u64,
-    /// Block accesses that were followed in this interval.
-    followed: u64,
+    /// Done for it in this interval, in accesses to a small tracker.
+    work: u64,
     /// Whole intervals since its last request.
     pub quiet_intervals: u32,
     /// It has not yet had a whole interval since it joined or woke.
@@ -54,7 +58,7 @@ impl Vm {
             history: History::default(),
             tracker: Tracker::new(bounds),
             requests: 0,
-            followed: 0,
+            work: 0,
             quiet_intervals: 0,
             is_new: true,
         }
@@ -74,11 +78,12 @@ impl Vm {
                 .begin(frame, is_write, offset_bytes, len_bytes, &blocks)
         });
         while let Some(run) = self.tracker.next_run(&mut blocks) {
-            self.followed += run.end - run.start;
+            let is_small = self.tracker.len() <= watch.small_entries;
+            self.work += (run.end - run.start) * if is_small { 1 } else { LARGE_WORK };
             let shift = self.tracker.shift();
             for block in run {
                 let touch = self.tracker.touch(block, is_write);
-                self.history.count(touch, is_write, 1 << shift);
+                self.history.count(touch, is_write, shift);
                 if let Some(pending) = &pending {
                     self.profile.touch(frame, pending, touch, shift);
                 }
@@ -86,9 +91,9 @@ impl Vm {
             if self.tracker.is_full() {
                 self.tracker.make_room(|slot| self.profile.forget(slot));
             }
-            if self.followed > watch.quota {
-                // The next half of the quota then lasts as long as all that came before it.
-                self.followed = watch.quota / 2;
+            if self.work > watch.quota {
+                // Some quota is given back, to find out whether halving was enough.
+                self.work = watch.quota - watch.quota / 4;
                 self.tracker.sample_less(|slot| self.profile.forget(slot));
             }
         }
@@ -112,7 +117,7 @@ impl Vm {
         }
         self.is_new = false;
         self.warm_blocks = 0;
-        if std::mem::take(&mut self.followed) < watch.quota / 4 {
+        if std::mem::take(&mut self.work) < watch.quota / 4 {
             self.tracker.sample_more();
         }
     }

@@ -95,6 +95,7 @@ pub fn run(args: &Args, out: &mut dyn Write) -> anyhow::Result<()> {
         }
     }
     input::conclude(&progress, [&reader]);
+    let exact = exact.finish();
 
     let mut sizes_blocks: Vec<u64> = (args.sizes.iter())
         .map(|size| match *size {

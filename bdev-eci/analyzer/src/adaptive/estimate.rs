@@ -12,6 +12,8 @@ const SWITCH_SHARE: f64 = 0.02;
 /// ...and a stricter rule for reads must save this much a read. Where the evidence is even, the
 /// generous rule is the one that is ready when reuse begins.
 const STRICTNESS_COST: f64 = 0.002;
+/// Read-ahead that gains less than this a request has only met runs that came about by chance.
+const AHEAD_GAIN_MIN: f64 = 0.001;
 
 /// One of the policies that `adaptive` chooses among.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -208,7 +210,9 @@ impl<'a> Estimator<'a> {
                 .iter()
                 .enumerate()
                 .min_by(|a, b| cost(a.1).total_cmp(&cost(b.1)));
-            let ahead_classes = cheapest.map_or(0, |(classes, _)| classes);
+            let ahead_classes = cheapest
+                .filter(|(_, ahead)| cost(ahead) < -AHEAD_GAIN_MIN)
+                .map_or(0, |(classes, _)| classes);
             let limits = &self.write_limits;
             for write_classes in (0..=CLASSES).rev() {
                 if write_classes == CLASSES

@@ -20,6 +20,8 @@ const MEMORY_INTERVALS: f64 = 4.0;
 const FULL_INTERVAL_REQUESTS: f64 = 2500.0;
 /// A load has changed phase when its share of writes or of hits moves by this, beyond chance.
 const PHASE_CHANGE: f64 = 0.4;
+/// The new phase is confirmed, and the old forgotten, if the next interval is as close as this.
+const PHASE_CONFIRMED: f64 = 0.1;
 
 #[inline]
 pub(super) fn class_of(len_bytes: u64) -> usize {
@@ -72,6 +74,43 @@ pub(super) struct Lanes<T> {
     pub fills: [T; LANES],
 }
 
+/// What tells one phase of a load from another, as shares of its requests.
+#[derive(Debug)]
+struct Shape {
+    reads: f64,
+    /// Under plain write-back, by level. `None` if no read was sampled.
+    hits: Option<Vec<f64>>,
+}
+
+impl Shape {
+    fn new(totals: &Totals, sampled_hits: impl Iterator<Item = f64>) -> Self {
+        let reads = totals.reads / totals.requests;
+        let hits = sampled_hits.map(|hits| reads * hits / totals.sampled_reads);
+        Self {
+            reads,
+            hits: (totals.sampled_reads > 0.0).then(|| hits.collect()),
+        }
+    }
+
+    /// Whether the reads, or the hits at some level, differ by more than `threshold`. Given the
+    /// requests and the samples behind this shape, that must be beyond what chance would do.
+    fn differs(&self, other: &Self, threshold: f64, counts: Option<(f64, f64)>) -> bool {
+        let (requests, samples) = counts.unwrap_or((f64::INFINITY, f64::INFINITY));
+        let apart = |a: f64, b: f64, count: f64| (a - b).abs() > threshold + 1.5 / count.sqrt();
+        let at =
+            |hits: &[f64], level: usize| hits.get(level).or(hits.last()).copied().unwrap_or(0.0);
+        apart(self.reads, other.reads, requests)
+            || self
+                .hits
+                .as_ref()
+                .zip(other.hits.as_ref())
+                .is_some_and(|(a, b)| {
+                    (0..a.len().max(b.len()))
+                        .any(|level| apart(at(a, level), at(b, level), samples))
+                })
+    }
+}
+
 /// One interval's counts.
 #[derive(Debug, Default)]
 pub(super) struct Tally {
@@ -111,6 +150,14 @@ impl Tally {
         }
     }
 
+    fn shape(&self) -> Shape {
+        let hits = self.steps.iter().scan(0.0, |sum, step| {
+            *sum += step.hits[PLAIN_LANE];
+            Some(*sum)
+        });
+        Shape::new(&self.totals, hits)
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.steps.capacity() * size_of::<Lanes<f64>>()
     }
@@ -124,6 +171,8 @@ pub(super) struct Evidence {
     pub lifetime_requests: f64,
     /// The blocks that each read rule would hold by now, given the space.
     pub populations: [u64; READ_RULES.len()],
+    /// The last interval that had requests, if it was unlike those before it.
+    change: Option<Shape>,
     /// By level. Higher levels are like the last.
     levels: Vec<Lanes<f32>>,
 }
@@ -145,14 +194,24 @@ impl Evidence {
             .map(|(_, level)| level)
     }
 
-    /// Empties a tally into the sum. Returns whether the load had changed phase.
-    pub fn absorb(&mut self, tally: &mut Tally) -> bool {
+    /// Empties a tally into the sum.
+    pub fn absorb(&mut self, tally: &mut Tally) {
         if tally.totals.requests == 0.0 {
-            return false;
+            return;
         }
         self.lifetime_requests += tally.totals.requests;
-        let changed = self.differs_from(tally);
-        let memory_requests = if changed {
+        let shape = tally.shape();
+        let samples = (tally.totals.requests, tally.samples as f64);
+        let confirmed = self
+            .change
+            .take()
+            .is_some_and(|change| !shape.differs(&change, PHASE_CONFIRMED, None));
+        let changed =
+            self.totals.requests > 0.0 && shape.differs(&self.shape(), PHASE_CHANGE, Some(samples));
+        let memory_requests = if confirmed {
+            0.0
+        } else if changed {
+            self.change = Some(shape);
             tally.totals.requests / 2.0
         } else {
             MEMORY_INTERVALS * tally.totals.requests.max(FULL_INTERVAL_REQUESTS)
@@ -176,37 +235,19 @@ impl Evidence {
                 level.fills[lane] = (aged(level.fills[lane].into(), kept) + sum.fills[lane]) as f32;
             }
         }
-        changed
     }
 
-    /// Compares the share of reads, and the plain hit curve at the size where it differs most.
-    fn differs_from(&self, tally: &Tally) -> bool {
-        let (old, new) = (&self.totals, &tally.totals);
-        if old.requests == 0.0 {
-            return false;
-        }
-        let beyond_chance =
-            |change: f64, samples: f64| change > PHASE_CHANGE + 1.5 / samples.sqrt();
-        let (old_reads, new_reads) = (old.reads / old.requests, new.reads / new.requests);
-        let mut hits = 0.0;
-        let mut widest: f64 = 0.0;
-        if old.sampled_reads > 0.0 && new.sampled_reads > 0.0 {
-            for level in 0..self.levels.len().max(tally.steps.len()) {
-                hits += tally
-                    .steps
-                    .get(level)
-                    .map_or(0.0, |step| step.hits[PLAIN_LANE]);
-                let old_level = self.levels.get(level).or(self.levels.last());
-                let old_hits = old_level.map_or(0.0, |level| level.hits[PLAIN_LANE].into());
-                widest = widest.max(
-                    (new_reads * hits / new.sampled_reads
-                        - old_reads * old_hits / old.sampled_reads)
-                        .abs(),
-                );
-            }
-        }
-        beyond_chance((new_reads - old_reads).abs(), new.requests)
-            || beyond_chance(widest, tally.samples as f64)
+    pub fn changed_phase(&self) -> bool {
+        self.change.is_some()
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::new(
+            &self.totals,
+            self.levels
+                .iter()
+                .map(|level| level.hits[PLAIN_LANE].into()),
+        )
     }
 
     pub fn memory_bytes(&self) -> usize {

@@ -54,7 +54,6 @@ pub(crate) struct Profile {
     pub(super) requests_per_s: f64,
     pub(super) ssd_latency_us: Option<f64>,
     pub(super) hdd_latency_us: Option<f64>,
-    pub(super) changed_phase: bool,
     /// The policy in force, once there was evidence to choose one by.
     pub(super) incumbent: Option<Candidate>,
 }
@@ -99,10 +98,11 @@ impl Profile {
     /// Plays read-ahead as if nothing else were cached.
     #[inline]
     fn read_ahead(&mut self, frame: &Frame, run: Run, end_block: u64, pending: &mut Pending) {
-        let fetched_to = &mut self.fetched_to[run.index];
         if run.before_bytes == 0 {
-            *fetched_to = 0;
-        } else if end_block <= *fetched_to {
+            return;
+        }
+        let fetched_to = &mut self.fetched_to[run.index];
+        if !run.is_new && end_block <= *fetched_to {
             pending.covered = true;
         } else {
             pending.ahead_blocks = run
@@ -181,7 +181,7 @@ impl Profile {
             .map(|blocks| u64::from(blocks) << shift);
         self.requests_per_s =
             rate.max(self.requests_per_s + RATE_GAIN * (rate - self.requests_per_s));
-        self.changed_phase = self.evidence.absorb(&mut self.tally);
+        self.evidence.absorb(&mut self.tally);
     }
 
     pub fn measure(&mut self, feedback: &VmFeedback) {

@@ -58,7 +58,7 @@ pub(super) fn explain(
         "its SSD writes are worth their price".into()
     };
 
-    let phase = if vm.profile.changed_phase {
+    let phase = if vm.profile.evidence.changed_phase() {
         "load changed: "
     } else {
         ""

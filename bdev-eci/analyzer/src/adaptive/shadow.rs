@@ -7,7 +7,7 @@
 use crate::histogram::Scale;
 use crate::policy::{Fill, SMALL_BYTES};
 use crate::recency::Recency;
-use crate::tracker::Touch;
+use crate::tracker::{Touch, sampling_error};
 
 /// The rules for small and for large reads, from the most generous.
 pub(super) const READ_RULES: [(Fill, Fill); 6] = [
@@ -72,15 +72,13 @@ impl Context {
     /// The least level that holds a block with `depth` others above it.
     #[inline]
     fn level_for(self, depth: u64) -> Level {
-        // A sampled depth can be a few regions short, and LRU just too small for a loop never hits.
-        let margin = if self.shift == 0 {
-            0
+        let level = level_of(depth) + 1;
+        if level > self.top {
+            NEVER
+        } else if self.shift == 0 {
+            level
         } else {
-            (32 << self.shift).min(depth / 4)
-        };
-        match level_of(depth + margin) + 1 {
-            level if level <= self.top => level,
-            _ => NEVER,
+            (level_of(depth + sampling_error(depth, self.shift)) + 1).min(self.top)
         }
     }
 }

@@ -9,7 +9,8 @@ use crate::partition::{Claim, Offer, best_sizes, share_out};
 const INCUMBENT_BONUS: f64 = 0.25;
 /// A VM asks for space only at a gain of this many misses a request for the whole cache, or more.
 const RENT: f64 = 0.005;
-/// No VM's hit ratio is further than this below what its fair share would give it.
+/// Space is taken from a VM only while its hit ratio stays within this of what its fair share
+/// would give it, and is given back once that falls twice as far.
 const ISOLATION_SLACK: f64 = 0.01;
 /// What a new or waking VM gets even if others would gain from it: this part of its fair share.
 const WELCOME_DIVISOR: u64 = 8;
@@ -111,8 +112,13 @@ fn offers(capacity_blocks: u64, bidder: &Bidder, fair_blocks: u64, price: Price)
         .1
     };
 
-    let tolerable = cost_at(fair_blocks) + ISOLATION_SLACK * bidder.estimator.read_share;
-    let held_cost = cost_at(vm.blocks);
+    let (fair_cost, held_cost) = (cost_at(fair_blocks), cost_at(vm.blocks));
+    let slack = ISOLATION_SLACK * bidder.estimator.read_share;
+    let tolerable = (fair_cost + slack).max(if held_cost <= fair_cost + 2.0 * slack {
+        held_cost
+    } else {
+        0.0
+    });
     let mut offers: Vec<Offer> = Vec::new();
     let mut best = f64::NEG_INFINITY;
     for &(blocks, cost) in curve.iter().filter(|point| point.1 <= tolerable) {

@@ -16,7 +16,7 @@ const RUNGS: usize = 17;
 const LATENCY_GOAL: f64 = 1.0;
 const WRITES_GOAL: f64 = 0.5;
 /// What a point of writes is worth in points of latency, over its goal and under it.
-const WRITES_OVER_WORTH: f64 = 1.0 / 3.0;
+const WRITES_OVER_WORTH: f64 = 0.5;
 const WRITES_UNDER_WORTH: f64 = 0.02;
 /// The rung in use stays unless another is better by this much.
 const SWITCH_MARGIN: f64 = 0.002;

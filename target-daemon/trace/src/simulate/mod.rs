@@ -10,7 +10,7 @@ mod results;
 mod schedule;
 mod store;
 
-use eci_analyzer::{TraceAnalysis, blocks_of};
+use eci_analyzer::{TraceAnalysis, TraceProfile, blocks_of};
 use eci_engine::units::Block;
 
 use crate::request::Request;
@@ -124,7 +124,7 @@ where
         }
     }
 
-    let curve = |(analysis, name): (&TraceAnalysis, &String)| TraceCurve {
+    let curve = |(analysis, name): (TraceProfile, &String)| TraceCurve {
         name: name.clone(),
         read_blocks: analysis.classes().reads(),
         points: analysis.curve(CURVE_POINTS_PER_DOUBLING),
@@ -136,6 +136,6 @@ where
             .into_iter()
             .map(|model| model.finish(&names))
             .collect(),
-        hit_curves: analyses.iter().zip(&names).map(curve).collect(),
+        hit_curves: analyses.into_iter().map(TraceAnalysis::finish).zip(&names).map(curve).collect(),
     })
 }
