@@ -48,6 +48,7 @@ enum Command {
     Analyze(eci_trace::analyze::Args),
     Simulate(eci_trace::compare::Args),
     Replay(eci_trace::replay::Args),
+    Bench(crate::bench::Args),
     Completions(manual::CompletionsArgs),
     Man(manual::ManArgs),
 }
@@ -71,6 +72,7 @@ impl Command {
             Self::Analyze(args) => with_traces(eci_trace::analyze::run, &args),
             Self::Simulate(args) => with_traces(eci_trace::compare::run, &args),
             Self::Replay(args) => with_traces(eci_trace::replay::run, &args),
+            Self::Bench(args) => args.execute(),
             Self::Completions(args) => args.execute(Cli::command()),
             Self::Man(args) => args.execute(Cli::command()),
         }

@@ -4,6 +4,7 @@
 //! calls, and `target` makes those calls on one of the two runtimes and remembers later ones.
 
 pub mod allocator;
+mod bench;
 pub mod cli;
 mod commands;
 pub mod config;

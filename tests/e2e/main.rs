@@ -8,6 +8,7 @@ mod harness;
 
 mod adaptive;
 mod bad_input;
+mod bench;
 mod changes;
 mod clients;
 mod commands;
@@ -22,4 +23,6 @@ mod monitoring;
 mod operator;
 mod partitions;
 mod rude_clients;
+#[cfg(feature = "spdk")]
+mod spdk;
 mod traces;
