@@ -1,10 +1,13 @@
 //! The commands, as a newcomer meets them.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::io::Read;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 
+use nix::fcntl::OFlag;
+use nix::pty::{posix_openpt, ptsname_r, unlockpt};
 use serde_json::{Value, json};
 
 use crate::harness::process::{Process, succeed};
@@ -241,4 +244,28 @@ fn the_demo_cleans_up_when_interrupted() {
         (listing(&scratch.path("")).len(), processes_in(&scratch)),
         (0, 0)
     );
+}
+
+#[test]
+fn watch_ends_with_its_terminal() {
+    let target = Target::new(Variant::EMBEDDED, "")
+        .vm("watched", MIB, "")
+        .started();
+    let mut terminal = posix_openpt(OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC).unwrap();
+    unlockpt(&terminal).unwrap();
+    let mut options = fs::File::options();
+    options.read(true).write(true).custom_flags(libc::O_NOCTTY);
+    let side = options.open(ptsname_r(&terminal).unwrap()).unwrap();
+    let mut watch = target
+        .command(&["status", "--watch"])
+        .stdin(side.try_clone().unwrap())
+        .stdout(side.try_clone().unwrap())
+        .stderr(side)
+        .spawn()
+        .unwrap();
+    // The first byte comes once it has taken the screen.
+    terminal.read_exact(&mut [0]).unwrap();
+    drop(terminal);
+    wait_until("the view to end", || watch.try_wait().unwrap().is_some());
+    assert_eq!(watch.wait().unwrap().code(), Some(1));
 }

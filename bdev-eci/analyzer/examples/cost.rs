@@ -106,7 +106,7 @@ fn following(scheme: Scheme) {
         });
         println!(
             "  {vms:2} VMs of {:8} MiB, {request_blocks:2} a request: {shares:4.1?}% of a core by interval, {:.1} MiB a VM",
-            disk_blocks * BLOCK_BYTES >> 20,
+            (disk_blocks * BLOCK_BYTES) >> 20,
             peak_bytes as f64 / f64::from(1 << 20),
         );
     }

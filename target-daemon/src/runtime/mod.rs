@@ -26,6 +26,10 @@ pub type Reply = Box<dyn FnOnce(Result<Value, RpcError>) + Send>;
 pub type Dispatch = Arc<dyn Fn(&str, Value, Reply) + Send + Sync>;
 
 /// What a runtime is started with.
+#[cfg_attr(
+    not(feature = "spdk"),
+    expect(dead_code, reason = "only SPDK has an RPC server of its own")
+)]
 pub struct Launch<'a> {
     pub config: &'a Config,
     pub socket_group: Option<u32>,

@@ -18,7 +18,7 @@ use crate::failure::Failure;
 use crate::output::{self, printable};
 use crate::rpc::client::Client;
 
-const KEY_POLL: Duration = Duration::from_millis(50);
+const SIGNAL_POLL: Duration = Duration::from_millis(50);
 
 /// The last two statuses.
 #[derive(Default)]
@@ -97,30 +97,44 @@ impl Drop for Screen {
     }
 }
 
+/// What makes the screen be drawn again.
+enum News {
+    Status(Box<Status>),
+    Trouble(String),
+    Terminal(Event),
+}
+
+/// Keys must work while the target is slow to answer. And reading a terminal that has closed never
+/// returns, so that gets a thread of its own too.
+fn listen(client: Client, period: Duration) -> mpsc::Receiver<News> {
+    let (sender, news) = mpsc::channel();
+    let keys = sender.clone();
+    thread::spawn(move || {
+        while event::read().is_ok_and(|event| keys.send(News::Terminal(event)).is_ok()) {}
+    });
+    thread::spawn(move || {
+        let ask = || match client.status() {
+            Ok(status) => News::Status(Box::new(status)),
+            Err(error) => News::Trouble(printable(&error.to_string())),
+        };
+        thread::sleep(period / 4);
+        while sender.send(ask()).is_ok() {
+            thread::sleep(period);
+        }
+    });
+    news
+}
+
 fn watch_on_terminal(
     client: Client,
     period: Duration,
     mut samples: Samples,
 ) -> Result<(), Failure> {
     let interrupted = interruption()?;
-    // Keys must work even while the target is slow to answer.
-    let (sender, answers) = mpsc::channel();
-    thread::spawn(move || {
-        thread::sleep(period / 4);
-        while sender.send(client.status()).is_ok() {
-            thread::sleep(period);
-        }
-    });
     let screen = Screen::take()?;
+    let news = listen(client, period);
     let (mut window, mut trouble, mut is_stale) = (Window::default(), None, true);
     while !interrupted.load(Ordering::Relaxed) {
-        for answer in answers.try_iter() {
-            trouble = answer
-                .map(|status| samples.push(status))
-                .err()
-                .map(|error| printable(&error.to_string()));
-            is_stale = true;
-        }
         if let Some((status, earlier)) = samples.get().filter(|_| is_stale) {
             let (width, height) = terminal::size()?;
             let canvas = Canvas {
@@ -135,12 +149,16 @@ fn watch_on_terminal(
                 height.into(),
             ))?;
         }
-        is_stale = event::poll(KEY_POLL)?;
-        if is_stale
-            && let Event::Key(key) = event::read()?
-            && !window.press(key)
-        {
-            break;
+        let next = news.recv_timeout(SIGNAL_POLL).ok();
+        is_stale = next.is_some();
+        match next {
+            Some(News::Status(status)) => {
+                samples.push(*status);
+                trouble = None;
+            }
+            Some(News::Trouble(text)) => trouble = Some(text),
+            Some(News::Terminal(Event::Key(key))) if !window.press(key) => break,
+            Some(News::Terminal(_)) | None => {}
         }
     }
     Ok(())

@@ -92,6 +92,13 @@ impl Model {
         (self.current.len() * SECTOR_BYTES) as u64
     }
 
+    #[cfg(feature = "spdk")]
+    pub fn grow(&mut self, size_bytes: u64) {
+        self.current
+            .resize(size_bytes as usize / SECTOR_BYTES, Content::Zeroes);
+        self.durable.resize(self.current.len(), Content::Zeroes);
+    }
+
     /// Notes a request, and for a write fills `buffer` with what to send.
     pub fn submit(&mut self, request: Request, buffer: &mut [u8]) -> Ticket {
         let sectors = sectors(&request);

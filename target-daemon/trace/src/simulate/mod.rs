@@ -136,6 +136,11 @@ where
             .into_iter()
             .map(|model| model.finish(&names))
             .collect(),
-        hit_curves: analyses.into_iter().map(TraceAnalysis::finish).zip(&names).map(curve).collect(),
+        hit_curves: analyses
+            .into_iter()
+            .map(TraceAnalysis::finish)
+            .zip(&names)
+            .map(curve)
+            .collect(),
     })
 }

@@ -105,6 +105,7 @@ fn a_cache_of_1_gib() {
 }
 
 #[test]
+#[expect(clippy::approx_constant, reason = "3.141 ms is a latency")]
 fn a_cache_of_4_gib() {
     compare(
         4096,
