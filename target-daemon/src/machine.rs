@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -9,13 +10,14 @@ use nix::unistd::{Group, Pid, getegid, geteuid, getgroups};
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
-/// The cores that the calling thread may be scheduled on.
-pub fn allowed_cores() -> Vec<u32> {
-    let Ok(set) = sched_getaffinity(THIS_THREAD) else {
-        return Vec::new();
-    };
-    let cores = (0..CpuSet::count()).filter(|&core| set.is_set(core) == Ok(true));
-    cores.map(|core| core as u32).collect()
+/// The cores that the process was started on, however its threads have been pinned since.
+pub fn allowed_cores() -> &'static [u32] {
+    static CORES: LazyLock<Vec<u32>> = LazyLock::new(|| {
+        let set = sched_getaffinity(THIS_THREAD).unwrap_or_default();
+        let cores = (0..CpuSet::count()).filter(|&core| set.is_set(core) == Ok(true));
+        cores.map(|core| core as u32).collect()
+    });
+    &CORES
 }
 
 fn pin(cores: &[u32]) -> nix::Result<()> {

@@ -49,11 +49,7 @@ fn framing_and_errors_are_spdks(variant: Variant) {
             json!("x"),
             0,
         ),
-        (
-            r#"{"method":"spdk_get_version"} {"method":"eci_get_status","id":2}"#,
-            json!(2),
-            0,
-        ),
+        (r#" {"method":"eci_get_status","id":2} "#, json!(2), 0),
         (r#"{"method":"no_such_method","id":3}"#, json!(3), -32601),
         (r#"{"method":"no_such_method"}"#, Value::Null, -32601),
         (
@@ -87,6 +83,17 @@ fn framing_and_errors_are_spdks(variant: Variant) {
         }
         assert_eq!(outcomes(&socket, 1), [(id, code)], "{request}");
     }
+}
+
+/// SPDK v26.01 sends half an answer to one, so only our own server can be held to this.
+#[test]
+fn a_notification_gets_no_answer() {
+    let target = Target::new(Variant::EMBEDDED, "").started();
+    let mut socket = connect(&target);
+    socket
+        .write_all(br#"{"method":"spdk_get_version"} {"method":"eci_get_status","id":2}"#)
+        .unwrap();
+    assert_eq!(outcomes(&socket, 1), [(json!(2), 0)]);
 }
 
 #[test]

@@ -194,7 +194,7 @@ impl Start {
             }),
             changed: changed.clone(),
         })?;
-        machine::avoid_cores(&allowed_cores, &config.reactor_cores);
+        machine::avoid_cores(allowed_cores, &config.reactor_cores);
         let (mut analysis, started) = (running.analysis, Instant::now());
         let analyzer = thread::Builder::new()
             .name("eci-analyzer".into())

@@ -48,8 +48,8 @@ fn hammer(queue: &mut Queue, stop: &AtomicBool, answers: &AtomicU64) {
 }
 
 /// Deletes `bdev` while the VM `victim` uses it, and while a neighbour on another cache runs.
-fn delete_under_load(bdev: &str) {
-    let mut target = Target::new(SPDK_2, "")
+fn delete_under_load(bdev: &str) -> Target {
+    let target = Target::new(SPDK_2, "")
         .vm("neighbour", DISK_BYTES, "policy: wb")
         .started();
     add_file(&target, "fast", 16 * MIB);
@@ -85,17 +85,22 @@ fn delete_under_load(bdev: &str) {
     let released = File::open(target.image(bdev)).unwrap().try_lock();
     assert!(released.is_ok(), "the file is still locked");
     load.model.check_disk(neighbour.queue());
-    target.stop();
+    target
 }
 
 #[test]
 fn the_ssd_is_deleted_under_load() {
-    delete_under_load("fast");
+    let mut target = delete_under_load("fast");
+    // The stop is orderly, and owns up to the writes that it could not commit.
+    target.process().signal(libc::SIGTERM);
+    assert_eq!(target.process().wait().code(), Some(1));
+    let log = target.process().stderr();
+    assert!(log.contains("volume victim: the SSD could not be written"));
 }
 
 #[test]
 fn the_hdd_is_deleted_under_load() {
-    delete_under_load("slow");
+    delete_under_load("slow").stop();
 }
 
 #[test]
@@ -283,7 +288,19 @@ fn dirty_data_passes_between_the_runtimes() {
     }
 }
 
-/// Open files, threads, SPDK's threads and channels, and resident KiB.
+/// What is free in SPDK's heap, found by filling it with bdevs.
+fn free_heap_mib(target: &Target) -> usize {
+    const PIECE_MIB: usize = 2;
+    let piece = json!({"block_size": 4096, "num_blocks": PIECE_MIB * 256});
+    let create = || target.try_rpc("bdev_malloc_create", piece.clone()).ok();
+    let pieces: Vec<_> = std::iter::from_fn(create).collect();
+    for name in &pieces {
+        target.rpc("bdev_malloc_delete", json!({"name": name}));
+    }
+    pieces.len() * PIECE_MIB
+}
+
+/// Open files, threads, SPDK's threads and channels, and resident KiB outside SPDK's heap.
 fn holdings(target: &mut Target) -> ([usize; 4], u64) {
     let process = format!("/proc/{}", target.process().pid());
     let threads = target.rpc("thread_get_io_channels", Value::Null)["threads"].take();
@@ -293,9 +310,10 @@ fn holdings(target: &mut Target) -> ([usize; 4], u64) {
         .map(|thread| thread["io_channels"].as_array().unwrap().len());
     let entries = |name| fs::read_dir(format!("{process}/{name}")).unwrap().count();
     let status = fs::read_to_string(format!("{process}/status")).unwrap();
+
     let resident = status
         .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+        .find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB"));
     let counts = [
         entries("fd"),
         entries("task"),
@@ -341,6 +359,7 @@ fn a_hundred_rounds_of_creation_and_deletion_leak_nothing() {
         }
     };
     (0..10).for_each(|number| round(&target, number));
+    let free_mib = free_heap_mib(&target);
     let (counts, resident_kib) = holdings(&mut target);
     (10..110).for_each(|number| round(&target, number));
 
@@ -355,9 +374,10 @@ fn a_hundred_rounds_of_creation_and_deletion_leak_nothing() {
         settled(&mut target)
     });
     let growth_kib = holdings(&mut target).1.saturating_sub(resident_kib);
-    println!(
-        "100 rounds: {counts:?} files, threads, SPDK threads and channels; {growth_kib} KiB more RAM"
-    );
-    assert!(growth_kib < 16 << 10, "it grew by {growth_kib} KiB");
+    let taken_mib = free_mib.saturating_sub(free_heap_mib(&target));
+    println!("100 rounds took {growth_kib} KiB of RAM, and {taken_mib} of SPDK's {free_mib} MiB");
+    assert!(growth_kib < 4 << 10, "it grew by {growth_kib} KiB");
+    // The reactor's pool of buffers may have grown.
+    assert!(taken_mib <= 8, "SPDK's heap lost {taken_mib} MiB");
     target.stop();
 }

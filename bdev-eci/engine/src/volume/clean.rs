@@ -350,7 +350,8 @@ impl<H: Host> Volume<H> {
             // Dirty blocks that replacement is waiting for push out blocks that are in use.
             let crowded = {
                 let partition = self.partition.borrow();
-                partition.directory.overdue_len() > self.capacity(&partition) / 256
+                let capacity = self.capacity(&partition);
+                capacity > 0 && partition.directory.overdue_len() > capacity / 256
             };
             let urgent = late || crowded || self.waiting_writes.get() > 0 || self.drains.get() > 0;
             if urgent || now_ns >= started_ns + YIELD_NS || !self.hdd_state.is_guest_reading(now_ns)
