@@ -93,7 +93,7 @@ impl Prometheus {
 #[test]
 fn every_query_finds_its_metrics_in_a_real_scrape() {
     // A budget and a parked VM, since some metrics exist only with them.
-    let mut target = Target::new(Variant::EMBEDDED, "cache: {endurance: {dwpd: 1}}")
+    let mut target = Target::new(Variant::EMBEDDED, "")
         .vm("web", 16 * MIB, "policy: wb")
         .vm("parked", MIB, "policy: wb")
         .started();
@@ -110,6 +110,8 @@ fn every_query_finds_its_metrics_in_a_real_scrape() {
             )
             .map_err(|e| e.to_string())
     });
+    let budget = json!({"name": "cache0", "endurance": {"dwpd": 1_000_000}});
+    target.rpc("bdev_eci_set_cache", budget);
     let prometheus = Prometheus::scrape(&target);
     let mut load = Load::new(16 * MIB, 0);
     load.run(target.connect("web").queue(), 1000);

@@ -154,10 +154,11 @@ impl Partition {
     /// Takes a free slot. A single block reuses a recent one, which leaves runs for long requests.
     #[inline]
     pub fn take_slot(&mut self, one_of_many: bool) -> Option<Slot> {
-        match one_of_many {
+        let slot = match one_of_many {
             true => self.granted.pop().or_else(|| self.recycled.pop()),
             false => self.recycled.pop().or_else(|| self.granted.pop()),
-        }
+        };
+        slot.inspect(|&slot| self.entry(slot).prefetch())
     }
 
     /// Returns a slot that was taken and never installed.
@@ -273,6 +274,9 @@ impl Partition {
             let Some(slot) = self.limbo.pop_front() else {
                 break;
             };
+            if let Some(&later) = self.limbo.get(8) {
+                self.entry(later).prefetch();
+            }
             self.directory.unlog(slot);
             self.unpin(slot);
         }

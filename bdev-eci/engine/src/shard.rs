@@ -8,6 +8,7 @@ use std::task::Poll;
 use slab::Slab;
 
 use crate::buffers::{Buffer, Buffers};
+use crate::directory::LookUp;
 use crate::host::{Host, IoError, Request, Token};
 use crate::monitor::{Producer, Record};
 use crate::tasks::{TaskId, Tasks, park};
@@ -62,6 +63,25 @@ impl<H: Host> Shard<H> {
         match self.volume(volume) {
             Some(volume) => volume.submit(request),
             None => request.complete(Err(IoError::Failed)),
+        }
+    }
+
+    /// Serves requests that came together, in order. A look-up is a few cache misses in a row, so
+    /// each of those is started for all the requests before the next is needed.
+    #[inline]
+    pub fn submit_all(self: &Rc<Self>, requests: &mut Vec<(VolumeId, H::Request)>) {
+        if requests.len() > 1 {
+            let volumes = self.volumes.borrow();
+            for stage in LookUp::STAGES {
+                for (id, request) in requests.iter() {
+                    if let Some(Some(volume)) = volumes.get(id.0 as usize) {
+                        volume.prefetch(request.offset_bytes(), stage);
+                    }
+                }
+            }
+        }
+        for (volume, request) in requests.drain(..) {
+            self.submit(volume, request);
         }
     }
 

@@ -47,8 +47,18 @@ thread_local! {
 
 impl Base {
     pub async fn claim(name: &str, locks: &RefCell<Locks>) -> Result<Claimed<SpdkHost>, RpcError> {
-        let owned = name.to_owned();
-        let (desc, medium, info) = APP.call(move || open(owned)).await??;
+        let attempt = || {
+            let name = name.to_owned();
+            APP.call(move || open(name))
+        };
+        let (desc, medium, info) = match attempt().await? {
+            // Other modules hold a new bdev open while they look for their metadata on it.
+            Err(error) if error.code == RpcError::BUSY => {
+                module::examinations_ended().await;
+                attempt().await??
+            }
+            opened => opened?,
+        };
         let prepared = Self::prepare(desc, medium, &info, &mut locks.borrow_mut());
         if prepared.is_err() {
             APP.call(move || close(desc)).await?;

@@ -20,6 +20,7 @@ mod controller;
 mod file;
 mod handle;
 mod host;
+mod intake;
 mod json;
 mod log;
 mod medium;

@@ -1,18 +1,22 @@
 //! The bdev module: examination of new bdevs, and the saved configuration.
 
 use std::cell::RefCell;
-use std::ffi::c_int;
+use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::atomic::{AtomicPtr, Ordering};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, mpsc};
+use std::time::Duration;
 
 use eci_engine::admin::AdminHandle;
 use eci_engine::runtime::DeviceEvent;
+use futures::channel::oneshot;
 use serde_json::Value;
 
 use crate::thread::APP;
 use crate::volume::Handover;
 use crate::{json, sys};
+
+const EXAMINE_PATIENCE: Duration = Duration::from_secs(5);
 
 static MODULE: AtomicPtr<sys::spdk_bdev_module> = AtomicPtr::new(ptr::null_mut());
 static ADMIN: OnceLock<AdminHandle> = OnceLock::new();
@@ -126,4 +130,27 @@ extern "C" fn examine_disk(bdev: *mut sys::spdk_bdev) {
 fn examine_done() {
     // SAFETY: it is called once for each examination.
     unsafe { sys::spdk_bdev_module_examine_done(get()) };
+}
+
+/// Returns when no module is examining a bdev, or after [`EXAMINE_PATIENCE`]: a dead device, or our
+/// own caller, may be holding an examination up.
+pub async fn examinations_ended() {
+    extern "C" fn on_ended(sender: *mut c_void) {
+        // SAFETY: it was boxed below, and SPDK calls this once.
+        drop(unsafe { Box::from_raw(sender.cast::<mpsc::Sender<()>>()) });
+    }
+    let (sender, ended) = mpsc::channel::<()>();
+    APP.send(move || {
+        let sender = Box::into_raw(Box::new(sender)).cast();
+        // SAFETY: this is an SPDK thread.
+        if unsafe { sys::spdk_bdev_wait_for_examine(Some(on_ended), sender) } != 0 {
+            on_ended(sender);
+        }
+    });
+    let (waiter, over) = oneshot::channel::<()>();
+    let _ = std::thread::Builder::new().spawn(move || {
+        let _ = ended.recv_timeout(EXAMINE_PATIENCE);
+        drop(waiter);
+    });
+    let _ = over.await;
 }

@@ -14,7 +14,7 @@ use serde_json::json;
 use crate::reactor::{self, Reactor};
 use crate::request::{self, BdevRequest};
 use crate::thread::Thread;
-use crate::{controller, json, module, sys};
+use crate::{controller, intake, json, module, sys};
 
 /// It lives from `register` until `on_destructed`, and is the bdev's context and I/O device.
 struct Volume {
@@ -320,7 +320,7 @@ unsafe fn fail(io: *mut sys::spdk_bdev_io) {
     unsafe { sys::spdk_bdev_io_complete(io, sys::SPDK_BDEV_IO_STATUS_FAILED) };
 }
 
-/// Hands a request to the volume's shard: by a call on the same reactor, else by a message.
+/// Hands a request to the volume's shard: with its batch on the same reactor, else by a message.
 ///
 /// # Safety
 /// `io` is a pending request of `channel`, of type `op` and with its buffers.
@@ -341,9 +341,7 @@ unsafe fn dispatch(channel: *mut sys::spdk_io_channel, io: *mut sys::spdk_bdev_i
                 }
                 shard.host().advance_to((*io).internal.submit_tsc);
                 let request = BdevRequest::new(io, op, origin, true, durable);
-                channel
-                    .owner
-                    .enter(origin, || shard.submit(volume, request));
+                intake::push(channel.owner, origin, volume, request);
             }
             None => {
                 handover(io).write(Handover {

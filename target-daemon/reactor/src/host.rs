@@ -40,7 +40,7 @@ impl Host for EmbeddedHost {
 
     #[inline]
     fn now_ns(&self) -> u64 {
-        self.devices.tick()
+        self.devices.clock_ns.get()
     }
 
     fn open(&self, claim: &Claim) -> Result<Rc<Channel>, String> {

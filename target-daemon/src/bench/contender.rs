@@ -11,6 +11,8 @@ use anyhow::{Context, bail, ensure};
 use eci_engine::stats::Stats;
 use eci_frontend::{Disk, Options, Queue, Wait};
 use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -268,6 +270,25 @@ impl Contender {
         queues.collect()
     }
 
+    /// Keeps it off its core, so that another target can have its turn.
+    pub fn pause(&self) -> anyhow::Result<()> {
+        kill(self.pid(), Signal::SIGSTOP)?;
+        let status = waitid(
+            Id::Pid(self.pid()),
+            WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT,
+        )?;
+        ensure!(matches!(status, WaitStatus::Stopped(..)), "it has ended");
+        Ok(())
+    }
+
+    pub fn resume(&self) -> anyhow::Result<()> {
+        Ok(kill(self.pid(), Signal::SIGCONT)?)
+    }
+
+    fn pid(&self) -> Pid {
+        Pid::from_raw(self.process.id() as i32)
+    }
+
     pub fn call(&self, method: &str, params: Value) -> anyhow::Result<Value> {
         let client = Client::new(&self.directory.path().join("eci.sock"));
         client
@@ -322,7 +343,7 @@ impl Contender {
 
     /// The processor time that all of its threads have used.
     pub fn cpu_time(&self) -> anyhow::Result<Duration> {
-        let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.process.id() as i32))?;
+        let clock = nix::time::clock_getcpuclockid(self.pid())?;
         Ok(clock.now()?.into())
     }
 }

@@ -20,7 +20,7 @@ use crate::status::watch::interruption;
 use crate::{machine, output};
 use contender::{Site, Target};
 use report::Results;
-use trial::Load;
+use trial::{Load, TURNS, Trial};
 
 /// Measure this target beside its peers, and print the medians and their ratios
 #[derive(Debug, clap::Args)]
@@ -35,15 +35,15 @@ pub struct Args {
     #[arg(long, value_delimiter = ',')]
     media: Vec<Medium>,
     /// How long each measurement lasts
-    #[arg(long, default_value = "700ms", value_parser = parse_time)]
+    #[arg(long, default_value = "100ms", value_parser = parse_time)]
     time: Duration,
-    /// How often each is made, each time with a new process
+    /// How often each target is started afresh. Most loads are measured 7 times after each start
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=1000))]
     repeats: u32,
-    /// A directory on a tmpfs, with 1.5 GiB free
+    /// A directory on a tmpfs, with 4 GiB free
     #[arg(long, value_name = "DIR", default_value = "/dev/shm")]
     tmpfs_dir: PathBuf,
-    /// A directory on the disk to measure, with 1.5 GiB free
+    /// A directory on the disk to measure, with 4 GiB free
     #[arg(long, value_name = "DIR", default_value = "/var/tmp")]
     disk_dir: PathBuf,
 }
@@ -65,11 +65,44 @@ impl Medium {
     }
 }
 
-/// One start of one target.
-struct Step {
+/// Loads that share one start of each target.
+struct Round {
     medium: Medium,
-    target: Target,
     loads: Vec<Load>,
+    targets: Vec<Target>,
+}
+
+impl Round {
+    /// Adds what it measures to `results`, and returns what failed.
+    fn run(&self, site: &Site, time: Duration, results: &mut Results) -> Vec<String> {
+        let mut failures = Vec::new();
+        let mut fail = |target: Target, error: anyhow::Error| {
+            let (target, medium) = (target.title(), self.medium.title());
+            failures.push(format!("{target} on {medium} failed: {error:#}"));
+        };
+        let mut trials = Vec::new();
+        for &target in &self.targets {
+            match Trial::start(target, site, self.loads[0].group(), time) {
+                Ok(trial) => trials.push((target, trial)),
+                Err(error) => fail(target, error),
+            }
+        }
+        for &load in &self.loads {
+            for _ in 0..load.turns() {
+                trials.retain_mut(|(target, trial)| {
+                    if !load.suits(*target, self.medium == Medium::Tmpfs) {
+                        return true;
+                    }
+                    let figures = trial.turn(load).map_err(|error| fail(*target, error));
+                    for &(figure, value) in figures.iter().flatten() {
+                        results.add(self.medium, *target, figure, value);
+                    }
+                    figures.is_ok()
+                });
+            }
+        }
+        failures
+    }
 }
 
 static INTERRUPTED: OnceLock<Arc<AtomicBool>> = OnceLock::new();
@@ -138,35 +171,25 @@ fn run(args: &Args) -> Result<(), Failure> {
             .inspect(|obstacle| eprintln!("Skipping {}: {obstacle}", target.title()))
             .is_none()
     });
-    let steps = plan(&media, &targets, &chosen(&args.loads));
-    if steps.is_empty() {
+    let rounds = plan(&media, &targets, &chosen(&args.loads));
+    if rounds.is_empty() {
         return Err(Failure::usage(
             "none of those loads can run on those targets and media",
         ));
     }
 
     let style = ProgressStyle::with_template("{bar:30} {pos}/{len}, {eta} left: {msg}");
-    let progress = ProgressBar::new(steps.len() as u64 * u64::from(args.repeats));
+    let progress = ProgressBar::new(rounds.len() as u64 * u64::from(args.repeats));
     progress.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
     let (mut results, mut failures) = (Results::default(), 0);
-    for Step {
-        medium,
-        target,
-        loads,
-    } in (0..args.repeats).flat_map(|_| &steps)
-    {
-        let step = format!("{} on {}", target.title(), medium.title());
-        progress.set_message(step.clone());
-        match trial::run(*target, &site(*medium), loads, args.time) {
-            _ if interrupted() => return Err(Failure::other("interrupted")),
-            Ok(figures) => figures
-                .into_iter()
-                .for_each(|(figure, value)| results.add(*medium, *target, figure, value)),
-            Err(error) => {
-                progress.suspend(|| eprintln!("{step} failed: {error:#}"));
-                failures += 1;
-            }
+    for round in (0..args.repeats).flat_map(|_| &rounds) {
+        progress.set_message(format!("{:?} on {}", round.loads, round.medium.title()));
+        let failed = round.run(&site(round.medium), args.time, &mut results);
+        if interrupted() {
+            return Err(Failure::other("interrupted"));
         }
+        progress.suspend(|| failed.iter().for_each(|failure| eprintln!("{failure}")));
+        failures += failed.len();
         progress.inc(1);
     }
     progress.finish_and_clear();
@@ -183,26 +206,23 @@ fn run(args: &Args) -> Result<(), Failure> {
     }
 }
 
-/// The targets take turns at each load, so that a change in the machine's speed touches them all.
-fn plan(media: &[Medium], targets: &[Target], loads: &[Load]) -> Vec<Step> {
-    let mut steps = Vec::new();
+fn plan(media: &[Medium], targets: &[Target], loads: &[Load]) -> Vec<Round> {
+    let mut rounds = Vec::new();
     for &medium in media {
         for group in loads.chunk_by(|a, b| a.group() == b.group()) {
-            steps.extend(targets.iter().map(|&target| {
-                let loads = group
-                    .iter()
-                    .copied()
-                    .filter(|load| load.suits(target, medium == Medium::Tmpfs));
-                Step {
-                    medium,
-                    target,
-                    loads: loads.collect(),
-                }
-            }));
+            let suited = |&target: &Target| {
+                let on_tmpfs = medium == Medium::Tmpfs;
+                group.iter().any(|load| load.suits(target, on_tmpfs))
+            };
+            rounds.push(Round {
+                medium,
+                loads: group.to_vec(),
+                targets: targets.iter().copied().filter(suited).collect(),
+            });
         }
     }
-    steps.retain(|step| !step.loads.is_empty());
-    steps
+    rounds.retain(|round| !round.targets.is_empty());
+    rounds
 }
 
 /// Pins this thread, and has signals end the run by a path that removes its files.
@@ -235,7 +255,7 @@ fn conditions(args: &Args, targets: &[Target]) -> String {
         .then(contender::qsd_version)
         .flatten();
     format!(
-        "Medians of {} runs of {:?}; 4 KiB random requests at depth 32 unless stated.\n\
+        "Medians of {} starts, with {TURNS} turns of {:?} each; 4 KiB random requests at depth 32 unless stated.\n\
          {model}, {cores} cores, Linux {}{}.",
         args.repeats,
         args.time,

@@ -13,6 +13,8 @@ use super::traffic::{BLOCK_BYTES, Order, Outcome, Sample, Traffic, Until};
 pub const WORKING_SET_BYTES: u64 = 128 * MIB;
 pub const SSD_BYTES: u64 = 512 * MIB;
 pub const SEQUENTIAL_BYTES: u32 = 128 << 10;
+/// Many short turns, so that a change in the machine's speed touches every target alike.
+pub const TURNS: u32 = 7;
 const IDLE_TIME: Duration = Duration::from_secs(3);
 const REPARTITION_PATIENCE: Duration = Duration::from_secs(60);
 
@@ -73,6 +75,14 @@ impl Load {
         }
     }
 
+    /// How often it is measured after each start.
+    pub fn turns(self) -> u32 {
+        match self {
+            Self::Idle | Self::Wear | Self::Repartition => 1,
+            _ => TURNS,
+        }
+    }
+
     pub fn suits(self, target: Target, on_tmpfs: bool) -> bool {
         match self {
             Self::Idle => on_tmpfs && target == Target::Embedded,
@@ -100,36 +110,8 @@ impl Load {
     }
 }
 
-/// Starts `target` and runs `loads`, which are of one group, for `time` each.
-pub fn run(
-    target: Target,
-    site: &Site,
-    loads: &[Load],
-    time: Duration,
-) -> anyhow::Result<Vec<(Figure, f64)>> {
-    let group = loads[0].group();
-    let contender = Contender::start(target, site, group.setup())?;
-    let queues = match group {
-        Load::Hit1 => contender.connect(32, SEQUENTIAL_BYTES)?,
-        Load::SlowHdd => contender.connect(256, BLOCK_BYTES)?,
-        _ => contender.connect(32, BLOCK_BYTES)?,
-    };
-    let mut trial = Trial {
-        contender,
-        queues,
-        time,
-        figures: Vec::new(),
-    };
-    if matches!(group, Load::Hit1 | Load::Vms16 | Load::Vms64) {
-        trial.warm()?;
-    }
-    for &load in loads {
-        trial.run(load).with_context(|| format!("{load:?}"))?;
-    }
-    Ok(trial.figures)
-}
-
-struct Trial {
+/// A started target, with its guests. It is paused between its turns.
+pub struct Trial {
     contender: Contender,
     queues: Vec<Queue>,
     time: Duration,
@@ -137,6 +119,42 @@ struct Trial {
 }
 
 impl Trial {
+    /// Starts `target` for the loads of `group`, each measurement of which lasts `time`.
+    pub fn start(target: Target, site: &Site, group: Load, time: Duration) -> anyhow::Result<Self> {
+        let contender = Contender::start(target, site, group.setup())?;
+        let queues = match group {
+            Load::Hit1 => contender.connect(32, SEQUENTIAL_BYTES)?,
+            Load::SlowHdd => contender.connect(256, BLOCK_BYTES)?,
+            _ => contender.connect(32, BLOCK_BYTES)?,
+        };
+        let mut trial = Self {
+            contender,
+            queues,
+            time,
+            figures: Vec::new(),
+        };
+        match group {
+            Load::Hit1 | Load::Vms16 | Load::Vms64 => trial.warm()?,
+            Load::Miss => trial.fill_cache(trial.reads())?,
+            Load::SlowHdd => trial.fill_cache(Traffic {
+                order: Order::Skewed,
+                depth: 256,
+                ..trial.reads()
+            })?,
+            _ => {}
+        }
+        trial.contender.pause()?;
+        Ok(trial)
+    }
+
+    /// Measures `load` once.
+    pub fn turn(&mut self, load: Load) -> anyhow::Result<Vec<(Figure, f64)>> {
+        self.contender.resume()?;
+        self.run(load).with_context(|| format!("{load:?}"))?;
+        self.contender.pause()?;
+        Ok(std::mem::take(&mut self.figures))
+    }
+
     fn reads(&self) -> Traffic {
         Traffic::reads(self.contender.setup.disk_bytes)
     }
@@ -168,24 +186,13 @@ impl Trial {
                 write_percent: 30,
                 ..reads
             })?,
-            Load::Miss => {
-                self.fill_cache(reads)?;
-                self.time(reads)?
-            }
-            Load::SlowHdd => {
-                let skewed = Traffic {
-                    order: Order::Skewed,
-                    depth: 4,
-                    write_percent: 30,
-                    ..reads
-                };
-                self.fill_cache(Traffic {
-                    depth: 256,
-                    write_percent: 0,
-                    ..skewed
-                })?;
-                self.time(skewed)?
-            }
+            Load::Miss => self.time(reads)?,
+            Load::SlowHdd => self.time(Traffic {
+                order: Order::Skewed,
+                depth: 4,
+                write_percent: 30,
+                ..reads
+            })?,
             Load::Idle => return self.idle(),
             Load::Wear => return self.wear(writes),
             Load::Repartition => return self.repartition(),
@@ -232,6 +239,13 @@ impl Trial {
                 self.reserve(&vm, self.contender.setup.disk_bytes * 3, 0)?;
             }
         }
+        // First in order, as a guest would that is going to read in order.
+        let in_order = Traffic {
+            order: Order::Sequential,
+            ..self.reads()
+        };
+        let blocks = in_order.span_bytes / u64::from(BLOCK_BYTES);
+        in_order.run(&mut self.queues, Until::Sent(blocks), None)?;
         for _ in 0..20 {
             let before = self.missed_bytes()?;
             self.reads().cover(&mut self.queues)?;
@@ -333,7 +347,7 @@ impl Trial {
         );
         let missed_bytes = self.missed_bytes()?;
         // The target is asked for its statistics just as often in both phases.
-        let end = Instant::now() + self.time;
+        let end = Instant::now() + self.time * TURNS;
         let steady = self.p99_us(
             hot,
             |_| Ok(()),

@@ -116,7 +116,7 @@ impl Index {
             // The unused entry 0 links to itself, which saves a branch that cannot be predicted.
             link = table.entry(Slot(link)).chain.get();
         }
-        prefetch(table.entry(Slot(link)));
+        table.entry(Slot(link)).prefetch();
     }
 
     #[inline]

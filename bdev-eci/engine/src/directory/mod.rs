@@ -22,6 +22,26 @@ pub fn ram_bytes_per_slot(block_bytes: u32) -> f64 {
     (size_of::<Entry>() + SlotTable::mask_bytes(block_bytes)) as f64 + Index::BYTES_PER_ENTRY
 }
 
+/// The parts of a look-up and the use that follows it, each found through the one before.
+#[derive(Clone, Copy)]
+pub(crate) enum LookUp {
+    Bucket,
+    /// The entry this far down the bucket's chain.
+    Entry(usize),
+    /// The block's neighbours in the order of use.
+    Neighbours,
+}
+
+impl LookUp {
+    pub const STAGES: [LookUp; 5] = [
+        Self::Bucket,
+        Self::Entry(0),
+        Self::Entry(1),
+        Self::Entry(2),
+        Self::Neighbours,
+    ];
+}
+
 /// One partition's map and replacement order. The caller says which slots it may use.
 pub struct Directory {
     table: Arc<SlotTable>,
@@ -152,6 +172,27 @@ impl Directory {
 
     pub(crate) fn reserve(&mut self, entries: u64) {
         self.index.reserve(entries as usize);
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, block: Block, stage: LookUp) {
+        match stage {
+            LookUp::Bucket => self.prefetch_bucket(block),
+            LookUp::Entry(depth) => self.prefetch_chain(block, depth),
+            LookUp::Neighbours => {
+                if let Some(slot) = self.find(block) {
+                    self.prefetch_neighbours(slot);
+                }
+            }
+        }
+    }
+
+    /// Prefetches what a use of `slot` will change.
+    #[inline]
+    pub(crate) fn prefetch_neighbours(&self, slot: Slot) {
+        let entry = self.table.entry(slot);
+        prefetch(&self.table.entry(Slot(entry.older.get())).newer);
+        prefetch(&self.table.entry(Slot(entry.newer.get())).older);
     }
 
     #[inline]

@@ -114,6 +114,13 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
+    /// One entry in four lies across two cache lines.
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch(&self.word);
+        prefetch(&self.older);
+    }
+
     #[inline]
     pub fn reset(&self, block: Block, flags: Flags) {
         self.word.store(block.0 | flags.0, Relaxed);

@@ -1,7 +1,7 @@
 //! Write-back: copies dirty blocks to the HDD, sorted and merged, and retires them.
 
 use std::cell::{Cell, RefCell};
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::rc::Rc;
 
 use eci_analyzer::WritePolicy;
@@ -20,8 +20,11 @@ use crate::units::{Block, Slot};
 const BATCH_EXTENTS: usize = 128;
 const BATCH_BYTES: u64 = 16 << 20;
 const EXTENT_BYTES: u64 = 512 << 10;
-/// Extents on their way at once, which the disk may reorder.
-const LANES: usize = 8;
+/// Extents on their way at once, which the disk may reorder. Long ones need only two.
+const LANES: RangeInclusive<usize> = 2..=8;
+/// Blocks read from the SSD at once. Their slots may be scattered, and each I/O takes the
+/// reactor's time from the guests.
+const BLOCKS_PER_FETCH: usize = 16;
 /// How long an extent yields to a guest's reads.
 const YIELD_NS: u64 = SECOND_NS / 4;
 const PROBES_PER_TURN: u64 = 128;
@@ -276,7 +279,11 @@ impl<H: Host> Volume<H> {
 
     pub(super) async fn clean(&self, batch: Batch) -> Cleaned {
         let failures = self.hdd.flush_failures();
-        let extents = RefCell::new(batch.into_extents(self.block_bytes()).into_iter());
+        let blocks = batch.blocks.len();
+        let extents = batch.into_extents(self.block_bytes());
+        let lanes = extents.len() * 2 * BLOCKS_PER_FETCH / blocks.max(1);
+        let lanes = lanes.clamp(*LANES.start(), *LANES.end());
+        let extents = RefCell::new(extents.into_iter());
         let (written, failed) = (RefCell::new(Vec::new()), RefCell::new(Vec::new()));
         let lane = async || {
             let mut plan = Plan::default();
@@ -298,7 +305,7 @@ impl<H: Host> Volume<H> {
                 }
             }
         };
-        join_all((0..LANES).map(|_| lane())).await;
+        join_all((0..lanes).map(|_| lane())).await;
         let (mut written, mut failed) = (written.into_inner(), failed.into_inner());
         // A block counts as clean only once the HDD itself has been flushed.
         if !written.is_empty() && self.flush_hdd(failures).await.is_err() {
@@ -371,7 +378,12 @@ impl<H: Host> Volume<H> {
             .shard
             .buffer(plan.items.len() * self.block_bytes())
             .await?;
-        self.fetch(plan, &mut data, |_| true).await;
+        let (mut items, mut part) = (std::mem::take(&mut plan.items).into_iter(), Plan::default());
+        for data in data.chunks_mut(BLOCKS_PER_FETCH * self.block_bytes()) {
+            part.items.extend(items.by_ref().take(BLOCKS_PER_FETCH));
+            self.fetch(&mut part, data, |_| true).await;
+            plan.items.append(&mut part.items);
+        }
         for item in plan
             .items
             .iter_mut()

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::Volume;
 use super::serve::Job;
-use crate::directory::Flags;
+use crate::directory::{Flags, LookUp};
 use crate::host::{Host, Io, IoError, Op, Request};
 use crate::units::{Block, Slot};
 
@@ -19,6 +19,13 @@ pub(crate) struct Hit<H: Host> {
 }
 
 impl<H: Host> Volume<H> {
+    /// Starts to load what a request at `offset_bytes`, valid or not, will need.
+    #[inline]
+    pub(crate) fn prefetch(&self, offset_bytes: u64, stage: LookUp) {
+        let block = Block(offset_bytes >> self.block_bytes().trailing_zeros());
+        self.partition.borrow().directory.prefetch(block, stage);
+    }
+
     /// Pins the slot that answers `request`, if it is such a read.
     #[inline]
     pub(super) fn pin_hit(&self, request: &H::Request) -> Option<Slot> {
@@ -31,7 +38,7 @@ impl<H: Host> Volume<H> {
         {
             return None;
         }
-        let partition = &mut *self.partition.borrow_mut();
+        let partition = &*self.partition.borrow();
         let slot = partition
             .directory
             .find(Block(offset_bytes >> block_bytes.trailing_zeros()))?;
@@ -43,7 +50,7 @@ impl<H: Host> Volume<H> {
             return None;
         }
         partition.entry(slot).pin();
-        partition.directory.touch(slot);
+        partition.directory.prefetch_neighbours(slot);
         Some(slot)
     }
 
@@ -66,6 +73,8 @@ impl<H: Host> Volume<H> {
                 self.ssd.submit(self.shard.host(), io, token);
             },
         );
+        // Last, so that its cache misses pass while the read is being submitted.
+        self.partition.borrow_mut().directory.touch(slot);
     }
 }
 

@@ -59,12 +59,15 @@ unsafe fn transfer(
         let (fd, offset) = (file.fd(), offset_bytes as libc::off_t);
         let base = first.iov_base.wrapping_byte_add(done_bytes);
         let (len, count) = (first.iov_len - done_bytes, buffers.len() as libc::c_int);
+        // The C library's `pread` and `pwrite` add two atomic operations, for cancellation.
         // SAFETY: the caller vouches for the buffers.
         let moved = check_os(unsafe {
             match (action, count == 1 || done_bytes > 0) {
-                (Action::Read, true) => libc::pread(fd, base, len, offset),
+                (Action::Read, true) => {
+                    libc::syscall(libc::SYS_pread64, fd, base, len, offset) as isize
+                }
                 (Action::Read, false) => libc::preadv(fd, buffers.as_ptr(), count, offset),
-                (_, true) => libc::pwrite(fd, base, len, offset),
+                (_, true) => libc::syscall(libc::SYS_pwrite64, fd, base, len, offset) as isize,
                 (_, false) => libc::pwritev(fd, buffers.as_ptr(), count, offset),
             }
         });

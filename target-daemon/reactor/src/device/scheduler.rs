@@ -150,7 +150,7 @@ impl Scheduler {
         }
     }
 
-    /// Reads the clock. Statistics make do with the last reading, and so cost no more of them.
+    /// Reads the clock. The engine and the statistics make do with the last reading.
     #[inline]
     pub fn tick(&self) -> u64 {
         self.clock_ns.set(now_ns());
@@ -253,11 +253,15 @@ impl Scheduler {
     #[inline]
     pub fn poll_kernel(&self) {
         let ready = &mut self.table.borrow_mut().ready;
+        let before = ready.len();
         let completed = |index, result| ready.push_back((index, Ready::Kernel(result)));
         match &mut *self.kernel.borrow_mut() {
             Kernel::Uring(uring) => uring.poll(completed),
             Kernel::Aio(aio) => aio.poll(completed),
             Kernel::Neither => {}
+        }
+        if ready.len() > before {
+            self.tick();
         }
     }
 
@@ -281,10 +285,13 @@ impl Scheduler {
         let (index, ready) = table.ready.pop_front()?;
         let pending = table.get(index);
         let result = match ready {
-            // SAFETY: the caller of `submit` vouches for the buffers.
-            Ready::Inline => unsafe {
-                blocking::execute(&pending.channel.file, &pending.operation)
-            },
+            Ready::Inline => {
+                // SAFETY: the caller of `submit` vouches for the buffers.
+                let result =
+                    unsafe { blocking::execute(&pending.channel.file, &pending.operation) };
+                self.tick();
+                result
+            }
             Ready::Worker(result) => result,
             Ready::Kernel(moved) if moved == pending.operation.len_bytes as i64 => Ok(()),
             Ready::Kernel(errno) if is_medium_error(-errno) => Err(IoError::Failed),

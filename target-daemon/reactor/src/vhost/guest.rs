@@ -39,6 +39,9 @@ const DESCRIPTOR_COST_BYTES: u64 = 64;
 /// this long after a change, a request outside the table waits before it counts as malformed.
 const TABLE_GRACE_NS: u64 = 250_000_000;
 
+/// The requests of one turn that are for the engine.
+type Batch = Vec<(VolumeId, GuestRequest)>;
+
 /// Where a guest's requests go.
 enum Route {
     Volume(VolumeId),
@@ -114,9 +117,9 @@ impl Guest {
         }
     }
 
-    /// Checks a request against the disk, and sends it on its way.
+    /// Checks a request against the disk, and starts it or adds it to `batch`.
     #[inline]
-    fn dispatch(&self, shard: &Rc<Shard<EmbeddedHost>>, request: GuestRequest) {
+    fn dispatch(&self, shard: &Shard<EmbeddedHost>, batch: &mut Batch, request: GuestRequest) {
         let bdev = &self.export.bdev;
         let (offset_bytes, len_bytes) = (request.offset_bytes, request.len_bytes);
         let changes = !matches!(request.op, Op::Read | Op::Flush);
@@ -130,7 +133,7 @@ impl Guest {
             return request.finish(Ok(()));
         }
         match &*self.route.borrow() {
-            Route::Volume(volume) => shard.submit(*volume, request),
+            Route::Volume(volume) => batch.push((*volume, request)),
             Route::Device(channel) => {
                 let devices = &shard.host().devices;
                 let mut operation = devices.prepare();
@@ -161,14 +164,14 @@ struct Attached {
 impl Attached {
     /// Starts one turn's worth of requests. True if there were any.
     #[inline]
-    fn take_turn(&mut self, shard: &Rc<Shard<EmbeddedHost>>) -> bool {
+    fn take_turn(&mut self, shard: &Shard<EmbeddedHost>, batch: &mut Batch) -> bool {
         let allowed = TURN_REQUESTS.min(self.guest.room());
         let (mut taken, mut cost_bytes) = (0, 0);
         let (first, count) = (self.first.min(self.queues.len()), self.queues.len());
         for index in (first..count).chain(0..first) {
             let queue = &self.queues[index];
             for _ in 0..queue.waiting(&self.memory, allowed - taken) {
-                let Some(cost) = self.start_request(shard, queue) else {
+                let Some(cost) = self.start_request(shard, batch, queue) else {
                     break;
                 };
                 (taken, cost_bytes) = (taken + 1, cost_bytes + cost);
@@ -183,7 +186,12 @@ impl Attached {
 
     /// Returns the request's cost, or `None` if it has to wait.
     #[inline]
-    fn start_request(&self, shard: &Rc<Shard<EmbeddedHost>>, queue: &Rc<Queue>) -> Option<u64> {
+    fn start_request(
+        &self,
+        shard: &Shard<EmbeddedHost>,
+        batch: &mut Batch,
+        queue: &Rc<Queue>,
+    ) -> Option<u64> {
         let guest = &self.guest;
         let mut buffers = guest.spare_buffers.borrow_mut().pop().unwrap_or_default();
         let (head, parsed) = queue.peek(&self.memory, &mut buffers);
@@ -222,7 +230,7 @@ impl Attached {
                     len_bytes,
                     started_ns,
                 };
-                guest.dispatch(shard, request);
+                guest.dispatch(shard, batch, request);
                 return Some(cost_bytes + len_bytes);
             }
             Ok(Command::Identify) => {
@@ -251,6 +259,7 @@ impl Attached {
 #[derive(Default)]
 pub struct Guests {
     attached: Vec<Attached>,
+    batch: Batch,
     /// Queues that are stopping, and who waits to hear where they stopped.
     stopping: Vec<(Rc<Queue>, mpsc::Sender<u16>)>,
 }
@@ -262,8 +271,9 @@ impl Guests {
     pub fn poll(&mut self, shard: &Rc<Shard<EmbeddedHost>>, mut complete_io: impl FnMut()) -> bool {
         let mut busy = false;
         for attached in &mut self.attached {
-            if attached.take_turn(shard) {
+            if attached.take_turn(shard, &mut self.batch) {
                 busy = true;
+                shard.submit_all(&mut self.batch);
                 complete_io();
             }
             attached.queues.iter().for_each(|queue| queue.publish());
