@@ -1,6 +1,7 @@
 //! The analyzer of one cache: follows its VMs and makes its plans.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crate::adaptive::{Frame, Planner, Profile};
 use crate::paper;
@@ -19,6 +20,8 @@ const LIMITS: [(f64, usize); 2] = [(500_000.0, 16_384), (120_000.0, 4096)];
 /// A VM's part of that in an interval is never less than a usable sample.
 const QUOTA_MIN: u64 = 16_384;
 const INTERVAL_MIN_S: f64 = 1e-6;
+/// An analyzer that is paced may do this part of an interval's work ahead of time.
+const ADVANCE_DIVISOR: u32 = 32;
 /// The sequential cutoff is at most this part of the cache, or a stream could flush a small one.
 const CUTOFF_DIVISOR: u64 = 4;
 
@@ -29,6 +32,8 @@ pub struct Analyzer {
     vms: BTreeMap<u32, Vm>,
     planner: Planner,
     wants_replan: bool,
+    /// How much of this interval has passed, if [`Analyzer::pace`] is used.
+    paced: Option<Duration>,
 }
 
 impl Analyzer {
@@ -47,6 +52,7 @@ impl Analyzer {
             vms: BTreeMap::new(),
             planner: Planner::default(),
             wants_replan: false,
+            paced: None,
         };
         analyzer.set_settings(settings);
         analyzer
@@ -114,6 +120,13 @@ impl Analyzer {
         self.wants_replan |= vm.profile.is_ripe();
     }
 
+    /// Notes that time has passed. An interval's work is then spread over it, where a flood of
+    /// requests would otherwise take a whole core for its first part.
+    pub fn pace(&mut self, elapsed: Duration) {
+        self.paced = Some(self.paced.unwrap_or_default() + elapsed);
+        self.share_quota();
+    }
+
     /// Ends an interval, and plans the next.
     pub fn decide(&mut self, feedback: &Feedback) -> Plan {
         let elapsed = if feedback.elapsed.is_zero() {
@@ -132,6 +145,7 @@ impl Analyzer {
         }
         self.planner
             .end_interval(elapsed_s, feedback.ssd_written_bytes);
+        self.paced = self.paced.and(Some(Duration::ZERO));
         self.replan()
     }
 
@@ -206,7 +220,11 @@ impl Analyzer {
         let (per_s, small_entries) = LIMITS[usize::from(self.watch.shadows)];
         let busy = self.vms.values().filter(|vm| !vm.is_idle()).count().max(1);
         self.watch.small_entries = small_entries / busy;
-        let quota = (per_s * self.settings.interval.as_secs_f64() / busy as f64) as u64;
+        let interval = self.settings.interval;
+        let earned = self.paced.map_or(interval, |paced| {
+            (paced + interval / ADVANCE_DIVISOR).min(interval)
+        });
+        let quota = (per_s * earned.as_secs_f64() / busy as f64) as u64;
         self.watch.quota = if self.bounds().may_sample {
             quota.max(QUOTA_MIN)
         } else {

@@ -400,3 +400,16 @@ fn every_plan_is_within_bounds_whatever_happens() {
         }
     }
 }
+
+#[test]
+fn pacing_samples_an_early_flood_and_still_sizes_it() {
+    let follow = |passed: Duration| {
+        let mut analyzer = analyzer(Scheme::Eci, 1 << 20, 1);
+        analyzer.pace(passed);
+        cycle(&mut analyzer, 0, false, 0..40_000);
+        decide(&mut analyzer)[0].blocks
+    };
+    assert_eq!(follow(Settings::default().interval), 40_000);
+    let estimate = follow(Duration::ZERO);
+    assert!((40_001..42_000).contains(&estimate), "{estimate}");
+}

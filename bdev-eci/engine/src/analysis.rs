@@ -12,10 +12,10 @@ use crate::monitor::Consumer;
 use crate::platform::TraceSink;
 use crate::units::VolumeId;
 
-const BUSY_PAUSE: Duration = Duration::from_millis(2);
+const BUSY_PAUSE: Duration = Duration::from_millis(5);
 const IDLE_PAUSE: Duration = Duration::from_millis(25);
 /// Steps without work after which the thread counts as idle.
-const QUIET_STEPS: u32 = 50;
+const QUIET_STEPS: u32 = 20;
 
 /// A cache, for as long as the process lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,6 +100,7 @@ pub struct Analysis {
     /// By [`VolumeId`].
     volumes: Vec<Option<Watched>>,
     quiet_steps: u32,
+    last_step: Option<Duration>,
 }
 
 impl Analysis {
@@ -115,13 +116,20 @@ impl Analysis {
             analyzers: BTreeMap::new(),
             volumes: Vec::new(),
             quiet_steps: 0,
+            last_step: None,
         }
     }
 
     /// Does what there is to do, and says how long to sleep, or `None` once the control plane has
-    /// ended. `clock` is monotonic, and only times the work.
+    /// ended. `clock` is monotonic, and only times and paces the work.
     pub fn step(&mut self, clock: impl Fn() -> Duration) -> Option<Duration> {
         self.quiet_steps = self.quiet_steps.saturating_add(1);
+        let now = clock();
+        // Time in which this thread could not run earns it no work.
+        let elapsed = now.saturating_sub(self.last_step.replace(now).unwrap_or(now));
+        for analyzer in self.analyzers.values_mut() {
+            analyzer.pace(elapsed.min(IDLE_PAUSE));
+        }
         loop {
             let command = self.commands.try_recv();
             // A command speaks of the requests up to its sending, so those come first.

@@ -8,7 +8,6 @@ use std::task::Poll;
 use slab::Slab;
 
 use crate::buffers::{Buffer, Buffers};
-use crate::directory::LookUp;
 use crate::host::{Host, IoError, Request, Token};
 use crate::monitor::{Producer, Record};
 use crate::tasks::{TaskId, Tasks, park};
@@ -66,17 +65,14 @@ impl<H: Host> Shard<H> {
         }
     }
 
-    /// Serves requests that came together, in order. A look-up is a few cache misses in a row, so
-    /// each of those is started for all the requests before the next is needed.
+    /// Serves requests that came together, in order, and faster than one by one.
     #[inline]
     pub fn submit_all(self: &Rc<Self>, requests: &mut Vec<(VolumeId, H::Request)>) {
         if requests.len() > 1 {
             let volumes = self.volumes.borrow();
-            for stage in LookUp::STAGES {
-                for (id, request) in requests.iter() {
-                    if let Some(Some(volume)) = volumes.get(id.0 as usize) {
-                        volume.prefetch(request.offset_bytes(), stage);
-                    }
+            for batch in requests.chunk_by(|(a, _), (b, _)| a == b) {
+                if let Some(Some(volume)) = volumes.get(batch[0].0.0 as usize) {
+                    volume.prefetch(batch.iter().map(|(_, request)| request.offset_bytes()));
                 }
             }
         }

@@ -173,8 +173,12 @@ impl Reactor {
 fn complete_io(shard: &Rc<Shard<EmbeddedHost>>) -> bool {
     let devices = &shard.host().devices;
     let ready = devices.ready();
-    for _ in 0..ready {
-        match devices.finish_next() {
+    for nth in 0..ready {
+        let finished = devices.finish_next();
+        if nth == 0 {
+            devices.tick();
+        }
+        match finished {
             Some((Owner::Engine(token), result)) => shard.complete(token, result),
             Some((Owner::Guest(request), result)) => request.finish(result),
             None => {}

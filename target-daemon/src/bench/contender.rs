@@ -37,6 +37,8 @@ pub enum Target {
     Spdk,
     /// SPDK's vhost on an aio bdev, with no cache
     SpdkUncached,
+    /// The same through SPDK's passthru bdev, a layer that does nothing
+    SpdkPassthru,
     /// SPDK's vhost on Open CAS, write-back
     Ocf,
 }
@@ -49,6 +51,7 @@ impl Target {
             Self::Qsd => QSD,
             Self::Spdk => "SPDK",
             Self::SpdkUncached => "SPDK, no cache",
+            Self::SpdkPassthru => "SPDK, passthru",
             Self::Ocf => "SPDK, Open CAS",
         }
     }
@@ -62,7 +65,10 @@ impl Target {
     }
 
     pub fn is_spdk(self) -> bool {
-        matches!(self, Self::Spdk | Self::SpdkUncached | Self::Ocf)
+        matches!(
+            self,
+            Self::Spdk | Self::SpdkUncached | Self::SpdkPassthru | Self::Ocf
+        )
     }
 
     /// Why it cannot run on this machine.
@@ -228,6 +234,11 @@ impl Contender {
             }
             let params = json!({"name": vm, "mode": "wb", "cache_bdev_name": "ssd.aio", "core_bdev_name": bdev});
             self.call("bdev_ocf_create", params)?;
+        }
+        if self.target == Target::SpdkPassthru {
+            let params = json!({"name": vm, "base_bdev_name": bdev});
+            self.call("bdev_passthru_create", params)?;
+            bdev = vm.to_owned();
         }
         let served = if self.target.caches() { vm } else { &bdev };
         self.call(

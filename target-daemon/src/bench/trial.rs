@@ -85,6 +85,7 @@ impl Load {
 
     pub fn suits(self, target: Target, on_tmpfs: bool) -> bool {
         match self {
+            _ if target == Target::SpdkPassthru => on_tmpfs && self <= Self::Hit32,
             Self::Idle => on_tmpfs && target == Target::Embedded,
             Self::Vms16 | Self::Vms64 => on_tmpfs,
             Self::Wear => on_tmpfs && target.caches(),

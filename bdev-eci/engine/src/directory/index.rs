@@ -3,6 +3,8 @@
 //! Linear hashing never rehashes in bulk, so a partition of any size changes without a pause. The
 //! chains run through the slot table, which leaves 4 bytes a bucket here.
 
+use std::hint::select_unpredictable;
+
 use super::table::{SlotTable, prefetch};
 use crate::units::{Block, Slot};
 
@@ -103,10 +105,16 @@ impl Index {
         prefetch(self.head(self.bucket_of(block)));
     }
 
-    /// Prefetches the entry `depth` steps down the block's chain. The earlier ones should be cached.
+    /// Where a search for `block` has got after `steps`, found without a branch. It is the unused
+    /// entry 0 if the chain has ended.
     #[inline]
-    pub fn prefetch_chain(&self, table: &SlotTable, block: Block, depth: usize) {
-        self.prefetch_at(table, self.bucket_of(block), depth);
+    pub fn probe(&self, table: &SlotTable, block: Block, steps: usize) -> Slot {
+        let mut link = *self.head(self.bucket_of(block));
+        for _ in 0..steps {
+            let entry = table.entry(Slot(link));
+            link = select_unpredictable(entry.block() == block, link, entry.chain.get());
+        }
+        Slot(link)
     }
 
     #[inline]

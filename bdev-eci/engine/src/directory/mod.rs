@@ -22,26 +22,6 @@ pub fn ram_bytes_per_slot(block_bytes: u32) -> f64 {
     (size_of::<Entry>() + SlotTable::mask_bytes(block_bytes)) as f64 + Index::BYTES_PER_ENTRY
 }
 
-/// The parts of a look-up and the use that follows it, each found through the one before.
-#[derive(Clone, Copy)]
-pub(crate) enum LookUp {
-    Bucket,
-    /// The entry this far down the bucket's chain.
-    Entry(usize),
-    /// The block's neighbours in the order of use.
-    Neighbours,
-}
-
-impl LookUp {
-    pub const STAGES: [LookUp; 5] = [
-        Self::Bucket,
-        Self::Entry(0),
-        Self::Entry(1),
-        Self::Entry(2),
-        Self::Neighbours,
-    ];
-}
-
 /// One partition's map and replacement order. The caller says which slots it may use.
 pub struct Directory {
     table: Arc<SlotTable>,
@@ -174,17 +154,21 @@ impl Directory {
         self.index.reserve(entries as usize);
     }
 
+    /// Prefetches what finding and using `blocks` takes. That is a few cache misses in a row for
+    /// each, so every one of those is started for all the blocks before the next is needed.
     #[inline]
-    pub(crate) fn prefetch(&self, block: Block, stage: LookUp) {
-        match stage {
-            LookUp::Bucket => self.prefetch_bucket(block),
-            LookUp::Entry(depth) => self.prefetch_chain(block, depth),
-            LookUp::Neighbours => {
-                if let Some(slot) = self.find(block) {
-                    self.prefetch_neighbours(slot);
-                }
-            }
-        }
+    pub(crate) fn prefetch_all(&self, blocks: impl Iterator<Item = Block> + Clone) {
+        blocks.clone().for_each(|block| self.prefetch_bucket(block));
+        blocks
+            .clone()
+            .for_each(|block| self.prefetch_chain(block, 0));
+        blocks
+            .clone()
+            .for_each(|block| self.prefetch_chain(block, 1));
+        blocks
+            .clone()
+            .for_each(|block| self.prefetch_chain(block, 2));
+        blocks.for_each(|block| self.prefetch_neighbours(self.index.probe(&self.table, block, 2)));
     }
 
     /// Prefetches what a use of `slot` will change.
@@ -200,9 +184,11 @@ impl Directory {
         self.index.prefetch_bucket(block);
     }
 
+    /// Prefetches the entry `depth` steps down the block's chain. The earlier ones should be cached.
     #[inline]
     pub(crate) fn prefetch_chain(&self, block: Block, depth: usize) {
-        self.index.prefetch_chain(&self.table, block, depth);
+        let slot = self.index.probe(&self.table, block, depth);
+        self.table.entry(slot).prefetch();
     }
 
     /// Between `set_scanned(true)` and `set_scanned(false)`, a pass over the buckets in rising

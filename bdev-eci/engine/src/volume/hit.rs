@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::Volume;
 use super::serve::Job;
-use crate::directory::{Flags, LookUp};
+use crate::directory::Flags;
 use crate::host::{Host, Io, IoError, Op, Request};
 use crate::units::{Block, Slot};
 
@@ -19,11 +19,12 @@ pub(crate) struct Hit<H: Host> {
 }
 
 impl<H: Host> Volume<H> {
-    /// Starts to load what a request at `offset_bytes`, valid or not, will need.
+    /// Starts to load what requests at these offsets, valid or not, will need.
     #[inline]
-    pub(crate) fn prefetch(&self, offset_bytes: u64, stage: LookUp) {
-        let block = Block(offset_bytes >> self.block_bytes().trailing_zeros());
-        self.partition.borrow().directory.prefetch(block, stage);
+    pub(crate) fn prefetch(&self, offsets_bytes: impl Iterator<Item = u64> + Clone) {
+        let shift = self.block_bytes().trailing_zeros();
+        let blocks = offsets_bytes.map(move |offset_bytes| Block(offset_bytes >> shift));
+        self.partition.borrow().directory.prefetch_all(blocks);
     }
 
     /// Pins the slot that answers `request`, if it is such a read.

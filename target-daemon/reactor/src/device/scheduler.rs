@@ -253,15 +253,11 @@ impl Scheduler {
     #[inline]
     pub fn poll_kernel(&self) {
         let ready = &mut self.table.borrow_mut().ready;
-        let before = ready.len();
         let completed = |index, result| ready.push_back((index, Ready::Kernel(result)));
         match &mut *self.kernel.borrow_mut() {
             Kernel::Uring(uring) => uring.poll(completed),
             Kernel::Aio(aio) => aio.poll(completed),
             Kernel::Neither => {}
-        }
-        if ready.len() > before {
-            self.tick();
         }
     }
 
@@ -285,13 +281,10 @@ impl Scheduler {
         let (index, ready) = table.ready.pop_front()?;
         let pending = table.get(index);
         let result = match ready {
-            Ready::Inline => {
-                // SAFETY: the caller of `submit` vouches for the buffers.
-                let result =
-                    unsafe { blocking::execute(&pending.channel.file, &pending.operation) };
-                self.tick();
-                result
-            }
+            // SAFETY: the caller of `submit` vouches for the buffers.
+            Ready::Inline => unsafe {
+                blocking::execute(&pending.channel.file, &pending.operation)
+            },
             Ready::Worker(result) => result,
             Ready::Kernel(moved) if moved == pending.operation.len_bytes as i64 => Ok(()),
             Ready::Kernel(errno) if is_medium_error(-errno) => Err(IoError::Failed),
