@@ -79,7 +79,7 @@ impl Admission {
 
     /// Whether a write goes to the SSD. If not, it goes to the HDD and invalidates.
     #[inline]
-    pub fn admit_write(&mut self, verdict: Verdict, blocks: Range<u64>, _all_cached: bool) -> bool {
+    pub fn admit_write(&mut self, verdict: Verdict, blocks: Range<u64>) -> bool {
         let reserved = self
             .policy
             .allowance

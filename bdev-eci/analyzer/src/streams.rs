@@ -14,7 +14,7 @@ pub(crate) struct Run {
     pub before_bytes: u64,
     /// Which of the runs that are followed it is; below [`Streams::COUNT`]. Only for a request
     /// that continues one.
-    pub index: usize,
+    pub index: u8,
     /// This request made it a run.
     pub is_new: bool,
 }
@@ -71,7 +71,7 @@ impl Streams {
             self.lives[index] = (self.lives[index] + 1).min(LIVES_MAX);
             Run {
                 before_bytes: self.run_bytes[index],
-                index,
+                index: index as u8,
                 is_new: false,
             }
         } else if self.ends[place(start)] == start {
@@ -79,15 +79,16 @@ impl Streams {
             // The first request's length was not kept; a run's requests are mostly alike.
             Run {
                 before_bytes: len_bytes,
-                index: self.vacate(),
+                index: self.vacate() as u8,
                 is_new: true,
             }
         } else {
             self.ends[place(end)] = end;
             return Run::default();
         };
-        self.next[run.index] = end;
-        self.run_bytes[run.index] = run.before_bytes.saturating_add(len_bytes);
+        let index = usize::from(run.index);
+        self.next[index] = end;
+        self.run_bytes[index] = run.before_bytes.saturating_add(len_bytes);
         run
     }
 

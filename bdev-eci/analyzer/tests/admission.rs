@@ -22,7 +22,7 @@ fn read(admission: &mut Admission, offset_bytes: u64, len_bytes: u64) -> (usize,
 
 fn write(admission: &mut Admission, offset_bytes: u64, len_bytes: u64) -> bool {
     let verdict = admission.begin(true, offset_bytes, len_bytes);
-    admission.admit_write(verdict, blocks_of(offset_bytes, len_bytes, 4096), false)
+    admission.admit_write(verdict, blocks_of(offset_bytes, len_bytes, 4096))
 }
 
 #[test]

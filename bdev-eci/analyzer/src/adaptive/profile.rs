@@ -101,7 +101,7 @@ impl Profile {
         if run.before_bytes == 0 {
             return;
         }
-        let fetched_to = &mut self.fetched_to[run.index];
+        let fetched_to = &mut self.fetched_to[usize::from(run.index)];
         if !run.is_new && end_block <= *fetched_to {
             pending.covered = true;
         } else {

@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use eci_analyzer::Verdict;
+
 use super::Volume;
 use super::serve::Job;
 use crate::directory::Flags;
@@ -14,7 +16,8 @@ const HITS_MAX: u32 = 16384;
 /// A read from the SSD straight into guest memory.
 pub(crate) struct Hit<H: Host> {
     volume: Rc<Volume<H>>,
-    job: Job<H>,
+    request: H::Request,
+    started_ns: u64,
     slot: Slot,
 }
 
@@ -56,19 +59,20 @@ impl<H: Host> Volume<H> {
     }
 
     #[inline]
-    pub(super) fn start_hit(self: Rc<Self>, job: Job<H>, slot: Slot) {
+    pub(super) fn start_hit(self: Rc<Self>, request: H::Request, started_ns: u64, slot: Slot) {
         self.queue.borrow_mut().hits += 1;
         let (offset_bytes, range) = (self.layout.slot_offset(slot), 0..self.block_bytes());
         self.shard.start_hit(
             Hit {
                 volume: self.clone(),
-                job,
+                request,
+                started_ns,
                 slot,
             },
             |hit, token| {
                 let io = Io::ReadToGuest {
                     offset_bytes,
-                    request: &hit.job.request,
+                    request: &hit.request,
                     range,
                 };
                 self.ssd.submit(self.shard.host(), io, token);
@@ -82,25 +86,35 @@ impl<H: Host> Volume<H> {
 impl<H: Host> Hit<H> {
     #[inline]
     pub(crate) fn finish(self, result: Result<(), IoError>) {
-        let Hit { volume, job, slot } = self;
+        let Hit {
+            volume,
+            request,
+            started_ns,
+            slot,
+        } = self;
         volume.ssd.ended();
         volume.queue.borrow_mut().hits -= 1;
         let mut partition = volume.partition.borrow_mut();
-        let intact = result.is_ok()
-            && partition.matches(slot, job.request.checksum(0..volume.block_bytes()));
+        let intact =
+            result.is_ok() && partition.matches(slot, request.checksum(0..volume.block_bytes()));
         partition.unpin(slot);
         drop(partition);
         if !intact {
             // The guest may have changed its own memory. Only a private copy can tell.
-            return volume.enqueue(Job { retry: true, ..job });
+            return volume.enqueue(Job {
+                request,
+                started_ns,
+                verdict: Some(Verdict::default()),
+                retry: true,
+            });
         }
         volume.health.ssd_read_succeeded();
-        let duration_ns = volume.now_ns() - job.started_ns;
+        let duration_ns = volume.now_ns() - started_ns;
         let mut counters = volume.counters.borrow_mut();
         counters.stats.read_blocks += 1;
         counters.stats.read_hit_blocks += 1;
         counters.ssd_latency.record(duration_ns);
         drop(counters);
-        volume.answer(job.request, duration_ns, Ok(()));
+        volume.answer(request, duration_ns, Ok(()));
     }
 }

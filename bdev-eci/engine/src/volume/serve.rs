@@ -134,15 +134,14 @@ impl<H: Host> Volume<H> {
                 .borrow_mut()
                 .begin(op == Op::Write, offset_bytes, len_bytes)
         });
-        let job = Job {
-            request,
-            started_ns,
-            verdict,
-            retry: false,
-        };
-        match self.pin_hit(&job.request) {
-            Some(slot) => self.start_hit(job, slot),
-            None => self.enqueue(job),
+        match self.pin_hit(&request) {
+            Some(slot) => self.start_hit(request, started_ns, slot),
+            None => self.enqueue(Job {
+                request,
+                started_ns,
+                verdict,
+                retry: false,
+            }),
         }
     }
 

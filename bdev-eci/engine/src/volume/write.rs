@@ -3,7 +3,7 @@
 use eci_analyzer::{Verdict, WritePolicy};
 
 use super::locks::Side;
-use super::plan::{Outcome, Plan, Span};
+use super::plan::{Item, Outcome, Plan, Span};
 use super::serve::Pending;
 use super::ssd::Cause;
 use super::{SECOND_NS, Volume};
@@ -24,10 +24,6 @@ impl<H: Host> Volume<H> {
     ) -> Result<(), IoError> {
         plan.reset(span);
         self.counters.borrow_mut().stats.write_blocks += plan.items.len() as u64;
-        self.partition
-            .borrow()
-            .directory
-            .prefetch_bucket(plan.items[0].block);
         // The guest may rewrite its pages meanwhile, so everything works on one private copy.
         let mut data = self
             .shard
@@ -38,19 +34,12 @@ impl<H: Host> Volume<H> {
             .copy_from_guest(pending.at(span), &mut data[span.within()]);
 
         let policy = self.write_policy();
-        let (mut admitted, mut all_dirty) = (false, true);
-        if matches!(policy, WritePolicy::Wb | WritePolicy::Wt) {
-            let (directory, mut all_cached) = (&self.partition.borrow().directory, true);
-            for slot in plan.items.iter().map(|item| directory.find(item.block)) {
-                all_cached &= slot.is_some();
-                all_dirty &= slot.is_some_and(|slot| directory.is_dirty(slot));
-            }
-            admitted = self
+        let admitted = matches!(policy, WritePolicy::Wb | WritePolicy::Wt)
+            && self
                 .admission
                 .borrow_mut()
-                .admit_write(verdict, span.blocks(), all_cached);
-        }
-        if admitted && policy == WritePolicy::Wb && self.reserve(plan, all_dirty).await {
+                .admit_write(verdict, span.blocks());
+        if admitted && policy == WritePolicy::Wb && self.reserve(plan).await {
             if self.write_back(span, plan, &mut data).await.is_ok() {
                 return Ok(());
             }
@@ -78,7 +67,7 @@ impl<H: Host> Volume<H> {
     /// Takes a slot for every block, waiting for the cleaner if that can help. It waits without
     /// a lock, since the cleaner may queue behind whoever waits for that lock.
     #[inline]
-    async fn reserve(&self, plan: &mut Plan, all_dirty: bool) -> bool {
+    async fn reserve(&self, plan: &mut Plan) -> bool {
         let (count, mut deadline_ns) = (plan.items.len() as u64, None);
         loop {
             let searching = {
@@ -86,7 +75,9 @@ impl<H: Host> Volume<H> {
                 if count * 2 > self.capacity(partition) || self.write_policy() != WritePolicy::Wb {
                     return false;
                 }
-                let allowed = (all_dirty || !self.is_too_dirty(partition))
+                let is_dirty =
+                    |item: &Item| partition.find(item.block).is_some_and(|old| old.dirty);
+                let allowed = (!self.is_too_dirty(partition) || plan.items.iter().all(is_dirty))
                     && partition.slots_for_journal() <= partition.owned;
                 if allowed && partition.make_room(count) {
                     plan.items

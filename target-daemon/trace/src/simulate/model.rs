@@ -213,11 +213,7 @@ impl<'a> Model<'a> {
         ) = (&mut self.store, &mut self.vms[id]);
         let to_ssd = matches!(policy.write, WritePolicy::Wb | WritePolicy::Wt)
             && store.has_space(id)
-            && admission.admit_write(
-                verdict,
-                blocks.clone(),
-                blocks.clone().all(|block| store.contains(id, block)),
-            );
+            && admission.admit_write(verdict, blocks.clone());
         let to_hdd = !to_ssd || policy.write == WritePolicy::Wt;
         for block in blocks {
             if to_ssd {
