@@ -17,6 +17,11 @@ const WELCOME_DIVISOR: u64 = 8;
 /// Room to grow in, as a part of what a VM needs, if it is to be had for nothing.
 const HEADROOM_DIVISOR: u64 = 8;
 
+/// A change of up to this part of a partition may be noise in the estimates.
+const TRIM_DIVISOR: u64 = 8;
+/// A plan of such changes alone moves at most this part of the cache.
+const TRIM_STEP_DIVISOR: u64 = 128;
+
 pub(super) struct Size {
     pub blocks: u64,
     /// The part that the VM gains from, or that it is entitled to.
@@ -69,6 +74,7 @@ pub(super) fn sizes(capacity_blocks: u64, bidders: &[Bidder], price: Price) -> V
     });
     sizes = raise(sizes, &|_, bidder| bidder.vm.blocks);
     sizes = raise(sizes, &if_active);
+    damp(capacity_blocks, bidders, &mut sizes);
 
     let size = |((blocks, needed_blocks), offers): ((u64, u64), &Vec<Offer>)| Size {
         blocks,
@@ -81,6 +87,32 @@ pub(super) fn sizes(capacity_blocks: u64, bidders: &[Bidder], price: Price) -> V
         .zip(&offers)
         .map(size)
         .collect()
+}
+
+/// Goes only part of the way to `sizes` if they are close to those in force. Noise then cancels
+/// out over the next plans, and a real drift still arrives.
+fn damp(capacity_blocks: u64, bidders: &[Bidder], sizes: &mut [u64]) {
+    let held = || bidders.iter().map(|bidder| bidder.vm.blocks);
+    let is_trim = |(bidder, &blocks): (&Bidder, &u64)| {
+        let held = bidder.vm.blocks;
+        !bidder.vm.is_new
+            && (bidder.claim.min..=bidder.claim.max).contains(&held)
+            && blocks.abs_diff(held) <= held / TRIM_DIVISOR
+    };
+    let moved: u64 = (sizes.iter().zip(held()))
+        .map(|(blocks, held)| blocks.saturating_sub(held))
+        .sum();
+    let step = capacity_blocks / TRIM_STEP_DIVISOR;
+    if moved > step
+        && held().sum::<u64>() <= capacity_blocks
+        && bidders.iter().zip(&*sizes).all(is_trim)
+    {
+        for (blocks, held) in sizes.iter_mut().zip(held()) {
+            // Rounded down, so that the sum stays within the cache.
+            let change = (i128::from(*blocks) - i128::from(held)) * i128::from(step);
+            *blocks = (i128::from(held) + change.div_euclid(moved.into())) as u64;
+        }
+    }
 }
 
 /// A VM's least size, then each larger one that it would gain from.
