@@ -52,6 +52,16 @@ impl<H: Host> Buffers<H> {
         })
     }
 
+    /// Takes back what [`Buffer::detach`] gave, for a buffer of that length.
+    #[inline]
+    pub fn attach(&self, memory: H::Memory, len_bytes: usize) -> Buffer<'_, H> {
+        Buffer {
+            pool: self,
+            memory: Some(memory),
+            len_bytes,
+        }
+    }
+
     pub fn clear(&self) {
         self.idle.take();
         self.idle_bytes.set(0);
@@ -61,6 +71,14 @@ impl<H: Host> Buffers<H> {
 #[inline]
 fn class(len_bytes: usize) -> usize {
     len_bytes.div_ceil(PAGE_BYTES).next_power_of_two().ilog2() as usize
+}
+
+impl<H: Host> Buffer<'_, H> {
+    /// Its memory, for an owner that cannot borrow the pool.
+    #[inline]
+    pub fn detach(mut self) -> Option<H::Memory> {
+        self.memory.take()
+    }
 }
 
 impl<H: Host> Deref for Buffer<'_, H> {
@@ -88,7 +106,7 @@ impl<H: Host> Drop for Buffer<'_, H> {
     fn drop(&mut self) {
         let class = class(self.len_bytes);
         let idle_bytes = self.pool.idle_bytes.get() + (PAGE_BYTES << class);
-        if idle_bytes <= IDLE_BYTES_MAX {
+        if idle_bytes <= IDLE_BYTES_MAX && self.memory.is_some() {
             self.pool.idle_bytes.set(idle_bytes);
             self.pool.idle.borrow_mut()[class].extend(self.memory.take());
         }

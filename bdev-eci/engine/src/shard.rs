@@ -12,7 +12,7 @@ use crate::host::{Host, IoError, Request, Token};
 use crate::monitor::{Producer, Record};
 use crate::tasks::{TaskId, Tasks, park};
 use crate::units::VolumeId;
-use crate::volume::{Hit, Job, Plan, Volume};
+use crate::volume::{Hit, Job, Plan, Put, Volume};
 
 /// How long a task waits for the host to find memory before its request fails.
 const BUFFER_WAIT_NS: u64 = 10_000_000_000;
@@ -31,6 +31,7 @@ pub struct Shard<H: Host> {
 
 pub(crate) enum InFlight<H: Host> {
     Hit(Hit<H>),
+    Put(Put<H>),
     Started,
     Awaited(TaskId),
     Done(Result<(), IoError>),
@@ -90,6 +91,11 @@ impl<H: Host> Shard<H> {
                 ios.remove(key);
                 drop(ios);
                 hit.finish(result);
+            }
+            InFlight::Put(put) => {
+                ios.remove(key);
+                drop(ios);
+                put.finish(result);
             }
             InFlight::Awaited(task) => {
                 drop(ios);
@@ -167,6 +173,17 @@ impl<H: Host> Shard<H> {
         }
     }
 
+    /// The same for a put.
+    #[inline]
+    pub(crate) fn start_put(&self, put: Put<H>, start: impl FnOnce(&Put<H>, Token)) {
+        let mut ios = self.ios.borrow_mut();
+        let entry = ios.vacant_entry();
+        let token = Token(entry.key() as u32);
+        if let InFlight::Put(put) = entry.insert(InFlight::Put(put)) {
+            start(put, token);
+        }
+    }
+
     #[inline]
     pub(crate) fn expect_io(&self) -> Token {
         Token(self.ios.borrow_mut().insert(InFlight::Started) as u32)
@@ -213,9 +230,19 @@ impl<H: Host> Shard<H> {
     }
 
     #[inline]
+    pub(crate) fn buffer_now(&self, len_bytes: usize) -> Option<Buffer<'_, H>> {
+        self.buffers.take(&self.host, len_bytes)
+    }
+
+    #[inline]
+    pub(crate) fn attach_buffer(&self, memory: H::Memory, len_bytes: usize) -> Buffer<'_, H> {
+        self.buffers.attach(memory, len_bytes)
+    }
+
+    #[inline]
     pub(crate) async fn buffer(&self, len_bytes: usize) -> Result<Buffer<'_, H>, IoError> {
         for _ in 0..BUFFER_WAIT_NS / 1_000_000 {
-            if let Some(buffer) = self.buffers.take(&self.host, len_bytes) {
+            if let Some(buffer) = self.buffer_now(len_bytes) {
                 return Ok(buffer);
             }
             self.sleep(1_000_000).await;

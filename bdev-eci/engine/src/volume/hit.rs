@@ -33,19 +33,15 @@ impl<H: Host> Volume<H> {
     /// Pins the slot that answers `request`, if it is such a read.
     #[inline]
     pub(super) fn pin_hit(&self, request: &H::Request) -> Option<Slot> {
-        let (offset_bytes, block_bytes) = (request.offset_bytes(), self.block_bytes() as u64);
-        let one_block = request.len_bytes() == block_bytes && offset_bytes & (block_bytes - 1) == 0;
+        let block = self.only_block(request)?;
         if request.op() != Op::Read
-            || !one_block
             || self.health.ssd_failed()
-            || self.queue.borrow().hits >= HITS_MAX
+            || self.queue.borrow().taskless >= HITS_MAX
         {
             return None;
         }
         let partition = &*self.partition.borrow();
-        let slot = partition
-            .directory
-            .find(Block(offset_bytes >> block_bytes.trailing_zeros()))?;
+        let slot = partition.directory.find(block)?;
         if partition
             .entry(slot)
             .has(Flags::PARTIAL.and(Flags::DAMAGED))
@@ -60,7 +56,7 @@ impl<H: Host> Volume<H> {
 
     #[inline]
     pub(super) fn start_hit(self: Rc<Self>, request: H::Request, started_ns: u64, slot: Slot) {
-        self.queue.borrow_mut().hits += 1;
+        self.queue.borrow_mut().taskless += 1;
         let (offset_bytes, range) = (self.layout.slot_offset(slot), 0..self.block_bytes());
         self.shard.start_hit(
             Hit {
@@ -93,7 +89,7 @@ impl<H: Host> Hit<H> {
             slot,
         } = self;
         volume.ssd.ended();
-        volume.queue.borrow_mut().hits -= 1;
+        volume.queue.borrow_mut().taskless -= 1;
         let mut partition = volume.partition.borrow_mut();
         let intact =
             result.is_ok() && partition.matches(slot, request.checksum(0..volume.block_bytes()));

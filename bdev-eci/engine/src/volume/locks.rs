@@ -70,12 +70,18 @@ impl Locks {
         blocks: Range<u64>,
         side: Side,
     ) -> Option<Lock<'a>> {
-        let free = !self
+        self.is_free(&blocks, side)
+            .then(|| self.enqueue(tasks, blocks, side).0)
+    }
+
+    /// Whether nothing holds or awaits that side of `blocks`.
+    #[inline]
+    pub fn is_free(&self, blocks: &Range<u64>, side: Side) -> bool {
+        !self
             .held
             .borrow()
             .iter()
-            .any(|held| held.conflicts(&blocks, side));
-        free.then(|| self.enqueue(tasks, blocks, side).0)
+            .any(|held| held.conflicts(blocks, side))
     }
 
     #[inline]

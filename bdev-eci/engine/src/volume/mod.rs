@@ -1,7 +1,7 @@
 //! One VM's cached disk, on the reactor that owns it.
 //!
 //! A request enters in `serve`. Each way of serving it reads top to bottom in a file of its own:
-//! `hit`, `read`, `write` and `around`. Four tasks work in the background: `commit`, `checkpoint`,
+//! `hit`, `read`, `put`, `write` and `around`. Four tasks work in the background: `commit`, `checkpoint`,
 //! `clean` and `resize`.
 
 mod around;
@@ -15,6 +15,7 @@ mod hit;
 mod lifecycle;
 mod locks;
 mod plan;
+mod put;
 mod read;
 mod resize;
 mod serve;
@@ -30,17 +31,18 @@ pub(crate) use self::hdd::sample;
 pub(crate) use self::hit::Hit;
 pub(crate) use self::lifecycle::Setup;
 pub(crate) use self::plan::Plan;
+pub(crate) use self::put::Put;
 pub(crate) use self::resize::Order;
 pub(crate) use self::serve::Job;
 use crate::device::Device;
 use crate::directory::Slots;
-use crate::host::Host;
+use crate::host::{Host, Request};
 use crate::layout::Layout;
 use crate::partition::Partition;
 use crate::shard::Shard;
 use crate::stats::VolumeStats;
 use crate::tasks::{Gate, Signal};
-use crate::units::VolumeId;
+use crate::units::{Block, VolumeId};
 
 const SECOND_NS: u64 = 1_000_000_000;
 
@@ -133,6 +135,14 @@ impl<H: Host> Volume<H> {
     #[inline]
     fn block_bytes(&self) -> usize {
         self.layout.block_bytes() as usize
+    }
+
+    /// The block that `request` is about, if it is one whole block.
+    #[inline]
+    fn only_block(&self, request: &H::Request) -> Option<Block> {
+        let (offset_bytes, block_bytes) = (request.offset_bytes(), self.block_bytes() as u64);
+        (request.len_bytes() == block_bytes && offset_bytes & (block_bytes - 1) == 0)
+            .then(|| Block(offset_bytes >> block_bytes.trailing_zeros()))
     }
 
     /// The policy in force, which circumstances can make more careful than the one ordered.

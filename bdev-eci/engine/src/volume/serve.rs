@@ -11,7 +11,7 @@ use crate::host::{Host, IoError, Op, Request, SECTOR_BYTES};
 use crate::monitor::Record;
 
 /// What one volume may have at work at once, so that a stalled HDD ties up no more than its share
-/// of the reactor's memory. The rest waits in order. Single-block hits do not count.
+/// of the reactor's memory. The rest waits in order. Hits and puts do not count.
 const JOBS_MAX: u32 = 256;
 const JOB_BYTES_MAX: u64 = 16 << 20;
 
@@ -39,7 +39,8 @@ pub(super) struct Queue<H: Host> {
     jobs: u32,
     job_bytes: u64,
     backlog: VecDeque<Job<H>>,
-    pub hits: u32,
+    /// Hits and puts in flight.
+    pub taskless: u32,
 }
 
 impl<H: Host> Queue<H> {
@@ -48,12 +49,12 @@ impl<H: Host> Queue<H> {
             jobs: 0,
             job_bytes: 0,
             backlog: VecDeque::new(),
-            hits: 0,
+            taskless: 0,
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.jobs == 0 && self.hits == 0
+        self.jobs == 0 && self.taskless == 0
     }
 
     #[inline]
@@ -134,14 +135,19 @@ impl<H: Host> Volume<H> {
                 .borrow_mut()
                 .begin(op == Op::Write, offset_bytes, len_bytes)
         });
-        match self.pin_hit(&request) {
-            Some(slot) => self.start_hit(request, started_ns, slot),
-            None => self.enqueue(Job {
-                request,
-                started_ns,
-                verdict,
-                retry: false,
-            }),
+        if let Some(slot) = self.pin_hit(&request) {
+            return self.start_hit(request, started_ns, slot);
+        }
+        let room = verdict.and_then(|verdict| self.room_for_put(&request, verdict));
+        let job = Job {
+            request,
+            started_ns,
+            verdict,
+            retry: false,
+        };
+        match room {
+            Some(room) => self.start_put(job, room),
+            None => self.enqueue(job),
         }
     }
 

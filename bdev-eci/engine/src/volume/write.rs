@@ -112,7 +112,7 @@ impl<H: Host> Volume<H> {
     }
 
     #[inline]
-    fn is_too_dirty(&self, partition: &Partition) -> bool {
+    pub(super) fn is_too_dirty(&self, partition: &Partition) -> bool {
         let limit = (1.0 + self.limits.get().ratio) / 2.0 * self.capacity(partition) as f64;
         (partition.dirty + self.reserved.get()) as f64 >= limit
     }
