@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::directory::prefetch;
 use crate::host::Op;
 use crate::units::VolumeId;
 
@@ -48,6 +49,14 @@ pub fn ring() -> (Producer, Consumer) {
 }
 
 impl Producer {
+    /// Starts to load the places of the next `count` records, which the analyzer's core had last.
+    #[inline]
+    pub(crate) fn prefetch(&mut self, count: usize) {
+        if let Ok(mut chunk) = self.ring.write_chunk_uninit(count) {
+            chunk.as_mut_slices().0.iter().step_by(2).for_each(prefetch);
+        }
+    }
+
     #[inline]
     pub(crate) fn push(&mut self, record: Record) {
         if self.ring.push(record).is_err() {

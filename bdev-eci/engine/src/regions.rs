@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::directory::prefetch;
 use crate::units::Block;
 
 const WORDS_MAX: u64 = 1 << 17;
@@ -28,6 +29,13 @@ impl Regions {
         }
         let region = block.0 >> self.shift;
         self.words[(region / 64) as usize] |= 1 << (region % 64);
+    }
+
+    #[inline]
+    pub fn prefetch(&self, block: Block) {
+        if let Some(word) = self.words.get((block.0 >> self.shift >> 6) as usize) {
+            prefetch(word);
+        }
     }
 
     /// Makes room for blocks up to `last`.

@@ -70,6 +70,7 @@ impl<H: Host> Shard<H> {
     #[inline]
     pub fn submit_all(self: &Rc<Self>, requests: &mut Vec<(VolumeId, H::Request)>) {
         if requests.len() > 1 {
+            self.monitor.borrow_mut().prefetch(requests.len());
             let volumes = self.volumes.borrow();
             for batch in requests.chunk_by(|(a, _), (b, _)| a == b) {
                 if let Some(Some(volume)) = volumes.get(batch[0].0.0 as usize) {

@@ -281,6 +281,9 @@ impl<S: Source> Replay<'_, S> {
                 prefetch(partition.entry(record.slot));
                 prefetch(&self.claimed[record.slot.0 as usize / 64]);
             }
+            for record in batch.iter().filter(|record| record.kind == Kind::Dirty) {
+                partition.regions.prefetch(record.block);
+            }
             for depth in (0..2).filter(|_| role != Role::Warm) {
                 batch
                     .iter()

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use eci_analyzer::Verdict;
 
 use super::Volume;
-use super::serve::Job;
+use super::serve::{Attempt, Job};
 use crate::directory::Flags;
 use crate::host::{Host, Io, IoError, Op, Request};
 use crate::units::{Block, Slot};
@@ -101,7 +101,7 @@ impl<H: Host> Hit<H> {
                 request,
                 started_ns,
                 verdict: Some(Verdict::default()),
-                retry: true,
+                attempt: Attempt::AfterHit,
             });
         }
         volume.health.ssd_read_succeeded();

@@ -11,7 +11,7 @@ use eci_analyzer::{Verdict, WritePolicy};
 use super::Volume;
 use super::health::Kind;
 use super::locks::Side;
-use super::serve::Job;
+use super::serve::{Attempt, Job};
 use crate::host::{Host, Io, IoError, Op, Request};
 use crate::units::{Block, Slot};
 
@@ -29,7 +29,8 @@ pub(super) struct Room<H: Host> {
 /// A write on its way to the SSD.
 pub(crate) struct Put<H: Host> {
     volume: Rc<Volume<H>>,
-    job: Job<H>,
+    request: H::Request,
+    started_ns: u64,
     room: Room<H>,
 }
 
@@ -62,27 +63,42 @@ impl<H: Host> Volume<H> {
     }
 
     #[inline]
-    pub(super) fn start_put(self: Rc<Self>, job: Job<H>, mut room: Room<H>) {
+    pub(super) fn start_put(
+        self: Rc<Self>,
+        request: H::Request,
+        started_ns: u64,
+        mut room: Room<H>,
+    ) {
         self.queue.borrow_mut().taskless += 1;
         let (offset_bytes, len_bytes) = (self.layout.slot_offset(room.slot), self.block_bytes());
-        job.request
-            .copy_from_guest(0, &mut room.memory[..len_bytes]);
+        request.copy_from_guest(0, &mut room.memory[..len_bytes]);
         let volume = self.clone();
-        self.shard
-            .start_put(Put { volume, job, room }, |put, token| {
+        self.shard.start_put(
+            Put {
+                volume,
+                request,
+                started_ns,
+                room,
+            },
+            |put, token| {
                 let from = &put.room.memory[..len_bytes];
                 let io = Io::Write { offset_bytes, from };
                 self.ssd.submit(self.shard.host(), io, token);
-            });
+            },
+        );
     }
 }
 
 impl<H: Host> Put<H> {
     #[inline]
     pub(crate) fn finish(self, result: Result<(), IoError>) {
-        let Put { volume, job, room } = self;
+        let Put {
+            volume,
+            request,
+            started_ns,
+            room,
+        } = self;
         let (block, slot, block_bytes) = (room.block, room.slot, volume.block_bytes());
-        let data = volume.shard.attach_buffer(room.memory, block_bytes);
         volume.ssd.ended();
         volume.queue.borrow_mut().taskless -= 1;
         volume.reserved.set(volume.reserved.get() - 1);
@@ -96,11 +112,17 @@ impl<H: Host> Put<H> {
             if partition.dirty == 0 {
                 volume.sweep.start_aging(volume.now_ns());
             }
-            partition.install(block, slot, volume.full_mask(), &data, true);
+            partition.install(
+                block,
+                slot,
+                volume.full_mask(),
+                &room.memory[..block_bytes],
+                true,
+            );
         } else {
             partition.put_slot(slot);
         }
-        drop((partition, data));
+        drop(partition);
         volume.changed();
 
         let mut counters = volume.counters.borrow_mut();
@@ -108,9 +130,15 @@ impl<H: Host> Put<H> {
         counters.stats.write_blocks += u64::from(installed);
         drop(counters);
         if installed {
-            volume.answer(job.request, volume.now_ns() - job.started_ns, Ok(()));
+            drop(volume.shard.attach_buffer(room.memory, block_bytes));
+            volume.answer(request, volume.now_ns() - started_ns, Ok(()));
         } else {
-            volume.enqueue(job);
+            volume.enqueue(Job {
+                request,
+                started_ns,
+                verdict: Some(Verdict::default()),
+                attempt: Attempt::AfterPut(room.memory),
+            });
         }
     }
 }

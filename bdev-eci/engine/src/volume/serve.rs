@@ -21,8 +21,16 @@ pub(crate) struct Job<H: Host> {
     pub(super) started_ns: u64,
     /// For reads and writes.
     pub(super) verdict: Option<Verdict>,
-    /// A read into guest memory was tried and failed.
-    pub(super) retry: bool,
+    pub(super) attempt: Attempt<H>,
+}
+
+/// What has been tried for a request.
+pub(super) enum Attempt<H: Host> {
+    First,
+    /// A read into guest memory failed.
+    AfterHit,
+    /// A put was not installed. This is its copy of the guest's data.
+    AfterPut(H::Memory),
 }
 
 impl<H: Host> Job<H> {
@@ -138,16 +146,14 @@ impl<H: Host> Volume<H> {
         if let Some(slot) = self.pin_hit(&request) {
             return self.start_hit(request, started_ns, slot);
         }
-        let room = verdict.and_then(|verdict| self.room_for_put(&request, verdict));
-        let job = Job {
-            request,
-            started_ns,
-            verdict,
-            retry: false,
-        };
-        match room {
-            Some(room) => self.start_put(job, room),
-            None => self.enqueue(job),
+        match verdict.and_then(|verdict| self.room_for_put(&request, verdict)) {
+            Some(room) => self.start_put(request, started_ns, room),
+            None => self.enqueue(Job {
+                request,
+                started_ns,
+                verdict,
+                attempt: Attempt::First,
+            }),
         }
     }
 
@@ -175,14 +181,14 @@ impl<H: Host> Volume<H> {
             request,
             started_ns,
             verdict,
-            retry,
+            attempt,
         } = job;
         let mut pending = Pending {
             volume: &self,
             request: Some(request),
             started_ns,
         };
-        let result = self.perform(&mut pending, verdict, retry, plan).await;
+        let result = self.perform(&mut pending, verdict, attempt, plan).await;
         pending.answer(result);
 
         let mut queue = self.queue.borrow_mut();
@@ -200,7 +206,7 @@ impl<H: Host> Volume<H> {
         &self,
         pending: &mut Pending<'_, H>,
         verdict: Option<Verdict>,
-        retry: bool,
+        attempt: Attempt<H>,
         plan: &mut Plan,
     ) -> Result<(), IoError> {
         let request = pending.request();
@@ -215,10 +221,18 @@ impl<H: Host> Volume<H> {
         let bytes = request.offset_bytes()..request.offset_bytes() + request.len_bytes();
         match verdict {
             Some(verdict) => {
+                let retry = matches!(attempt, Attempt::AfterHit);
+                let mut copy = match attempt {
+                    Attempt::AfterPut(memory) => Some(memory),
+                    _ => None,
+                };
                 for span in Span::steps(bytes, self.block_bytes(), STEP_BYTES) {
                     match op {
                         Op::Read => self.read(pending, span, verdict, retry, plan).await?,
-                        _ => self.write(pending, span, verdict, plan).await?,
+                        _ => {
+                            self.write(pending, span, verdict, copy.take(), plan)
+                                .await?
+                        }
                     }
                 }
             }

@@ -20,25 +20,29 @@ impl<H: Host> Volume<H> {
         pending: &mut Pending<'_, H>,
         span: Span,
         verdict: Verdict,
+        copy: Option<H::Memory>,
         plan: &mut Plan,
     ) -> Result<(), IoError> {
         plan.reset(span);
         self.counters.borrow_mut().stats.write_blocks += plan.items.len() as u64;
         // The guest may rewrite its pages meanwhile, so everything works on one private copy.
-        let mut data = self
-            .shard
-            .buffer(plan.items.len() * self.block_bytes())
-            .await?;
-        pending
-            .request()
-            .copy_from_guest(pending.at(span), &mut data[span.within()]);
+        let (len_bytes, was_put) = (plan.items.len() * self.block_bytes(), copy.is_some());
+        let mut data = match copy {
+            Some(memory) => self.shard.attach_buffer(memory, len_bytes),
+            None => {
+                let mut data = self.shard.buffer(len_bytes).await?;
+                (pending.request()).copy_from_guest(pending.at(span), &mut data[span.within()]);
+                data
+            }
+        };
 
         let policy = self.write_policy();
         let admitted = matches!(policy, WritePolicy::Wb | WritePolicy::Wt)
-            && self
-                .admission
-                .borrow_mut()
-                .admit_write(verdict, span.blocks());
+            && (was_put
+                || self
+                    .admission
+                    .borrow_mut()
+                    .admit_write(verdict, span.blocks()));
         if admitted && policy == WritePolicy::Wb && self.reserve(plan).await {
             if self.write_back(span, plan, &mut data).await.is_ok() {
                 return Ok(());
