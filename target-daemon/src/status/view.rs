@@ -54,7 +54,9 @@ impl Activity {
                     .fold(0, |sum, (_, op)| sum.wrapping_add(op.duration.sum_ns))
             }),
             read_blocks: since(|volume| volume.read_blocks),
-            hit_blocks: since(|volume| volume.read_hit_blocks),
+            // A read is counted when it starts and a hit when it ends, maybe a sample later.
+            hit_blocks: since(|volume| volume.read_hit_blocks)
+                .min(since(|volume| volume.read_blocks)),
             ssd_written_bytes: since(|volume| volume.ssd_written_bytes),
         }
     }
