@@ -20,7 +20,8 @@ pub fn allowed_cores() -> &'static [u32] {
     &CORES
 }
 
-fn pin(cores: &[u32]) -> nix::Result<()> {
+/// Confines the calling thread to `cores`. It allocates nothing, so it may run between fork and exec.
+pub fn pin(cores: &[u32]) -> nix::Result<()> {
     let mut set = CpuSet::new();
     cores.iter().try_for_each(|&core| set.set(core as usize))?;
     sched_setaffinity(THIS_THREAD, &set)

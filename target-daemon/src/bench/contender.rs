@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail, ensure};
 use eci_engine::stats::Stats;
 use eci_frontend::{Disk, Options, Queue, Wait};
-use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::machine;
 use crate::plan::ssd_bdev_name;
 use crate::rpc::client::Client;
 
@@ -169,12 +169,11 @@ impl Contender {
                 (command, vec![site.target_core, site.client_core])
             }
         };
-        let cores = core_set(&cores)?;
         // SAFETY: the closure makes two system calls, and touches no memory but its own.
         unsafe {
             command.pre_exec(move || {
                 libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-                Ok(sched_setaffinity(Pid::from_raw(0), &cores)?)
+                Ok(machine::pin(&cores)?)
             })
         };
         let log = File::create(path("log"))?;
@@ -410,10 +409,4 @@ fn fill(path: &Path, size_bytes: u64, byte: u8) -> anyhow::Result<()> {
     };
     ensure!(!super::interrupted(), "interrupted");
     write().with_context(|| format!("cannot write {}", path.display()))
-}
-
-pub fn core_set(cores: &[u32]) -> nix::Result<CpuSet> {
-    let mut set = CpuSet::new();
-    cores.iter().try_for_each(|&core| set.set(core as usize))?;
-    Ok(set)
 }

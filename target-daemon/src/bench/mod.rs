@@ -13,7 +13,6 @@ use std::time::Duration;
 use anyhow::Context;
 use clap::ValueEnum;
 use indicatif::{ProgressBar, ProgressStyle};
-use nix::unistd::Pid;
 
 use crate::failure::Failure;
 use crate::status::watch::interruption;
@@ -232,9 +231,7 @@ fn prepare_process(client_core: u32) -> anyhow::Result<()> {
     if cfg!(debug_assertions) {
         eprintln!("This is a debug build, whose figures mean little. Build with --release.");
     }
-    let cores = contender::core_set(&[client_core])?;
-    nix::sched::sched_setaffinity(Pid::from_raw(0), &cores)
-        .context("cannot pin the guests to a core")
+    machine::pin(&[client_core]).context("cannot pin the guests to a core")
 }
 
 fn conditions(args: &Args, targets: &[Target]) -> String {

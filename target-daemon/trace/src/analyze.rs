@@ -192,7 +192,7 @@ impl Analysis {
             ("WAR", "write after read", war),
             ("WAW", "write after write", waw),
         ];
-        let total: u64 = classes.iter().map(|(_, _, accesses)| accesses).sum();
+        let total = self.classes.total();
         let mut rows = vec![row!["Class", "", "Accesses", "Share"]];
         rows.extend(
             classes.map(|(class, meaning, n)| row![class, meaning, count(n), percent(n, total)]),
