@@ -3,12 +3,12 @@
 //! its metadata and every checksum in it is true.
 
 use std::fs::File;
+use std::iter::repeat_with;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Parser;
-use eci_engine::host::Op;
 use eci_engine::units::{format_size, parse_size};
 use eci_sim::Sim;
 use serde_json::json;
@@ -27,6 +27,10 @@ struct Args {
     /// The share of the blocks that is written, and so dirty. The rest is read.
     #[arg(long, default_value_t = 0.5)]
     dirty: f64,
+    /// Writes dirty blocks again until they add up to this share of the cache. The journal is at
+    /// its longest just under each multiple of 0.5, where a checkpoint cuts it.
+    #[arg(long, default_value_t = 0.0)]
+    rewrite: f64,
     /// Ends with a power cut, which leaves only the dirty blocks, instead of a clean stop.
     #[arg(long)]
     crash: bool,
@@ -53,23 +57,25 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let count = sim.volume("vm").partition_bytes / run_bytes;
     // An odd multiplier visits each of a power of two of places once.
     let place = |nth: u64| nth.wrapping_mul(0x9e37_79b9_7f4a_7c15) % runs * run_bytes;
-    for offset_bytes in (0..count).map(place) {
-        let (op, data) = if rng.f64() < args.dirty {
-            (Op::Write, vec![0; run_bytes as usize])
-        } else {
-            (Op::Read, Vec::new())
-        };
-        sim.wait(&sim.submit(
-            "vm",
-            op,
-            offset_bytes..offset_bytes + run_bytes,
-            data,
-            false,
-        ))?;
+    let dirty: Vec<bool> = (0..count).map(|_| rng.f64() < args.dirty).collect();
+    let zeroes = vec![0; run_bytes as usize];
+    let mut request = |nth: u64, write: bool| match write {
+        true => sim.write("vm", place(nth), &zeroes),
+        false => sim.read("vm", place(nth)..place(nth) + run_bytes).map(drop),
+    };
+    for nth in 0..count {
+        request(nth, dirty[nth as usize])?;
     }
-    // Hits in another order part the order of use from that of the slots, as time would.
-    for offset_bytes in (0..count).map(|nth| place(nth * 2_147_483_647 % count)) {
-        sim.read("vm", offset_bytes..offset_bytes + run_bytes)?;
+    // Hits in another order part the order of use from that of the slots, as time would. A crash
+    // forgets that order.
+    for nth in (0..count).filter(|_| !args.crash) {
+        request(nth * 2_147_483_647 % count, false)?;
+    }
+    if dirty.contains(&true) {
+        let written = repeat_with(|| rng.u64(..count)).filter(|&nth| dirty[nth as usize]);
+        for nth in written.take((count as f64 * args.rewrite) as usize) {
+            request(nth, true)?;
+        }
     }
     sim.flush("vm")?;
     let volume = sim.volume("vm");
