@@ -8,6 +8,7 @@ mod bench;
 pub mod cli;
 mod commands;
 pub mod config;
+mod crew;
 pub mod failure;
 mod machine;
 mod metrics;

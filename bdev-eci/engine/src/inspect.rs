@@ -1,12 +1,15 @@
 //! Looks at a cache offline, and writes nothing.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 use std::{fmt, io};
 
+use futures::channel::oneshot;
 use futures::executor::block_on;
 use serde::Serialize;
 
 use crate::checksum::crc32c;
+use crate::crew::{Crew, Solo};
 use crate::format::superblock::format_uuid;
 use crate::host::{IoError, SECTOR_BYTES};
 use crate::layout::Layout;
@@ -112,9 +115,19 @@ pub fn inspect(
     read_at: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
     verify_data: bool,
 ) -> Result<Inspection, OpenError> {
+    inspect_with(Arc::new(Solo), device_bytes, read_at, verify_data)
+}
+
+/// The same, with threads for the replay.
+pub fn inspect_with(
+    crew: Arc<dyn Crew>,
+    device_bytes: u64,
+    read_at: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
+    verify_data: bool,
+) -> Result<Inspection, OpenError> {
     let source = Offline(RefCell::new(read_at));
     let header = block_on(read_header(&source, device_bytes))?;
-    let loaded = block_on(load(&source, &header, &[]))?;
+    let loaded = block_on(load(&source, crew, &header, &[]))?;
     let (layout, mut damage) = (header.survey.layout, Vec::new());
     if header.survey.degraded {
         damage.push("one copy of the superblock; the next start repairs it".to_owned());
@@ -239,4 +252,8 @@ impl<F: FnMut(u64, &mut [u8]) -> io::Result<()>> Source for Offline<F> {
     }
 
     async fn pause(&self) {}
+
+    async fn join<T>(&self, job: oneshot::Receiver<T>) -> T {
+        job.await.expect("a job ends")
+    }
 }

@@ -10,6 +10,7 @@ pub mod admin;
 mod analysis;
 mod buffers;
 pub mod checksum;
+pub mod crew;
 mod device;
 pub mod directory;
 mod format;

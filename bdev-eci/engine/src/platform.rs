@@ -1,5 +1,5 @@
-//! What the control plane needs from the machine: time, randomness, and a memory of disks that
-//! outlives the SSD.
+//! What the control plane needs from the machine: time, randomness, threads, and a memory of disks
+//! that outlives the SSD.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+use crate::crew::{Crew, Solo};
 use crate::monitor::Record;
 use crate::runtime::DeviceInfo;
 
@@ -22,6 +23,11 @@ pub trait Platform: 'static {
 
     /// The RAM that a new cache's map may take.
     fn available_ram_bytes(&self) -> u64;
+
+    /// Threads to build a cache's map. They are let go once it is open.
+    fn crew(&self) -> Arc<dyn Crew> {
+        Arc::new(Solo)
+    }
 
     /// Looks at a disk that no volume is writing to.
     fn examine(&self, disk: &DeviceInfo) -> DiskFacts;

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use crate::directory::prefetch;
 use crate::units::Block;
 
 const WORDS_MAX: u64 = 1 << 17;
@@ -31,10 +30,21 @@ impl Regions {
         self.words[(region / 64) as usize] |= 1 << (region % 64);
     }
 
-    #[inline]
-    pub fn prefetch(&self, block: Block) {
-        if let Some(word) = self.words.get((block.0 >> self.shift >> 6) as usize) {
-            prefetch(word);
+    /// Quicker than marking each: the marks come in a loop of their own, where their cache misses
+    /// overlap, and neighbours share one.
+    pub fn mark_all(&mut self, mut blocks: impl Iterator<Item = Block>) {
+        let mut firsts = [Block(0); 256];
+        loop {
+            let (mut count, mut last) = (0, u64::MAX);
+            for block in blocks.by_ref().take(firsts.len()) {
+                firsts[count] = block;
+                count += usize::from(block.0 >> self.shift != last);
+                last = block.0 >> self.shift;
+            }
+            if count == 0 {
+                return;
+            }
+            firsts[..count].iter().for_each(|&block| self.mark(block));
         }
     }
 

@@ -3,14 +3,16 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use eci_engine::crew::{Crew, Job};
 use eci_engine::platform::{Custody, DiskFacts, Platform, TailMemory, TraceSink, Witness};
 use eci_engine::runtime::DeviceInfo;
+use fastrand::Rng;
 
 use crate::world::World;
 
@@ -32,6 +34,30 @@ struct Words(Arc<[AtomicU64]>);
 impl TailMemory for Words {
     fn words(&self) -> &[AtomicU64] {
         &self.0
+    }
+}
+
+/// Runs whole jobs one after another, in any order.
+struct Shuffler {
+    threads: usize,
+    rng: Mutex<Rng>,
+}
+
+impl Crew for Shuffler {
+    fn threads(&self) -> usize {
+        self.threads
+    }
+
+    fn start(&self, job: Job<'static>) {
+        job();
+    }
+
+    fn run(&self, mut jobs: Vec<Job<'_>>) {
+        self.rng
+            .lock()
+            .expect("shuffling does not panic")
+            .shuffle(&mut jobs);
+        jobs.into_iter().for_each(|job| job());
     }
 }
 
@@ -69,6 +95,14 @@ impl Platform for SimPlatform {
 
     fn available_ram_bytes(&self) -> u64 {
         self.world.available_ram_bytes.get()
+    }
+
+    fn crew(&self) -> Arc<dyn Crew> {
+        let mut rng = self.world.rng.borrow_mut().fork();
+        Arc::new(Shuffler {
+            threads: rng.usize(1..=3),
+            rng: Mutex::new(rng),
+        })
     }
 
     fn examine(&self, disk: &DeviceInfo) -> DiskFacts {

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
-use eci_engine::inspect::inspect;
+use eci_engine::inspect::inspect_with;
 
+use crate::crew;
 use crate::failure::Failure;
 use crate::output::{self, printable};
 use crate::preflight::device::Found;
@@ -32,8 +33,13 @@ impl Args {
         found.check_free(true).map_err(|problem| {
             Failure::other(format!("{problem}, or ask it with `eci-target status`"))
         })?;
-        let inspection = inspect(found.size_bytes, found.reader(), !self.quick)
-            .map_err(|error| Failure::other(format!("{shown}: {error}")))?;
+        let inspection = inspect_with(
+            crew::beside(&[]),
+            found.size_bytes,
+            found.reader(),
+            !self.quick,
+        )
+        .map_err(|error| Failure::other(format!("{shown}: {error}")))?;
         let text = if self.json {
             serde_json::to_string_pretty(&inspection)?
         } else {

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use eci_engine::crew::Crew;
 use eci_engine::platform::{Custody, DiskFacts, Platform, TailMemory, TraceSink, Witness};
 use eci_engine::runtime::DeviceInfo;
 
@@ -19,21 +20,23 @@ pub use identity::resolve;
 pub use ledger::Ledger;
 use shared_file::SharedFile;
 
-use crate::{machine, state};
+use crate::{crew, machine, state};
 
 /// Linux, with its memory in `state_dir`.
 pub struct Linux {
     started: Instant,
     ledger: Rc<Ledger>,
     tails_dir: PathBuf,
+    reactor_cores: Vec<u32>,
 }
 
 impl Linux {
-    pub fn new(state_dir: &Path, ledger: Rc<Ledger>) -> Self {
+    pub fn new(state_dir: &Path, ledger: Rc<Ledger>, reactor_cores: &[u32]) -> Self {
         Self {
             started: Instant::now(),
             ledger,
             tails_dir: state_dir.join("tails"),
+            reactor_cores: reactor_cores.to_vec(),
         }
     }
 
@@ -60,6 +63,10 @@ impl Platform for Linux {
 
     fn available_ram_bytes(&self) -> u64 {
         machine::available_ram_bytes()
+    }
+
+    fn crew(&self) -> Arc<dyn Crew> {
+        crew::beside(&self.reactor_cores)
     }
 
     fn examine(&self, disk: &DeviceInfo) -> DiskFacts {

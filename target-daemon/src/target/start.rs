@@ -179,7 +179,7 @@ impl Start {
             socket_group,
             admin: admin.clone(),
             inbox,
-            platform: Linux::new(&config.state_dir, ledger.clone()),
+            platform: Linux::new(&config.state_dir, ledger.clone(), &config.reactor_cores),
             methods: eci_engine::rpc::METHODS
                 .iter()
                 .chain(methods::METHODS)

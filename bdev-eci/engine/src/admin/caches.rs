@@ -156,8 +156,9 @@ impl<R: Runtime, P: Platform> Control<R, P> {
         let tails = self
             .read_tails(&header)
             .map_err(|cause| refuse(RpcError::IO, &cause))?;
+        let crew = self.platform.crew();
         let recover = async move |shard: &Shard<R::Host>, device: &Device<R::Host>| {
-            let mut loaded = load(&Online { shard, device }, &header, &tails).await?;
+            let mut loaded = load(&Online { shard, device }, crew, &header, &tails).await?;
             Ok(settle(shard, device, &header, &mut loaded)
                 .await
                 .map(|()| (header, loaded)))

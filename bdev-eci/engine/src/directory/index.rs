@@ -5,13 +5,13 @@
 
 use std::hint::select_unpredictable;
 
-use super::table::{SlotTable, prefetch};
+use super::table::{Field, SlotTable, prefetch};
 use crate::units::{Block, Slot};
 
 const BUCKETS_MIN: usize = 16;
 
 pub(super) struct Index {
-    chunks: Vec<Box<[u32]>>,
+    chunks: Vec<Box<[Field]>>,
     chunk_shift: u32,
     buckets: usize,
     len: usize,
@@ -52,34 +52,40 @@ impl Index {
         self.len
     }
 
+    /// Counts entries that were linked or unlinked through [`Index::head`].
+    pub fn count(&mut self, added: i64) {
+        self.len = self.len.strict_add_signed(added as isize);
+    }
+
+    /// The first head of each allocation.
+    pub fn first_heads(&self) -> impl ExactSizeIterator<Item = &Field> {
+        self.chunks.iter().map(|chunk| &chunk[0])
+    }
+
     pub fn buckets(&self) -> usize {
         self.buckets
     }
 
     /// Neighbouring blocks get neighbouring buckets, so a long request touches few cache lines.
     #[inline]
-    fn bucket_of(&self, block: Block) -> usize {
+    pub fn bucket_of(&self, block: Block) -> usize {
         let fold = |value: u64| {
             let product = u128::from(value) * 0x9e37_79b9_7f4a_7c15;
             (product >> 64) as u64 ^ product as u64
         };
         let hash = fold(fold(block.0 >> 3 ^ self.seed)).wrapping_add(block.0 & 7) as usize;
         let mask = self.buckets.next_power_of_two() - 1;
-        if hash & mask < self.buckets {
-            hash & mask
-        } else {
-            hash & (mask >> 1)
-        }
+        hash & select_unpredictable(hash & mask < self.buckets, mask, mask >> 1)
     }
 
     #[inline]
-    fn head(&self, bucket: usize) -> &u32 {
+    pub fn head(&self, bucket: usize) -> &Field {
         &self.chunks[bucket >> self.chunk_shift][bucket & ((1 << self.chunk_shift) - 1)]
     }
 
     #[inline]
-    fn head_mut(&mut self, bucket: usize) -> &mut u32 {
-        &mut self.chunks[bucket >> self.chunk_shift][bucket & ((1 << self.chunk_shift) - 1)]
+    pub fn head_of(&self, block: Block) -> &Field {
+        self.head(self.bucket_of(block))
     }
 
     #[inline]
@@ -88,7 +94,7 @@ impl Index {
         table: &'a SlotTable,
         bucket: usize,
     ) -> impl Iterator<Item = Slot> + use<'a> {
-        let first = Slot::from_link(*self.head(bucket));
+        let first = Slot::from_link(self.head(bucket).get());
         std::iter::successors(first, |&slot| {
             Slot::from_link(table.entry(slot).chain.get())
         })
@@ -102,14 +108,14 @@ impl Index {
 
     #[inline]
     pub fn prefetch_bucket(&self, block: Block) {
-        prefetch(self.head(self.bucket_of(block)));
+        prefetch(self.head_of(block));
     }
 
     /// Where a search for `block` has got after `steps`, found without a branch. It is the unused
     /// entry 0 if the chain has ended.
     #[inline]
     pub fn probe(&self, table: &SlotTable, block: Block, steps: usize) -> Slot {
-        let mut link = *self.head(self.bucket_of(block));
+        let mut link = self.head_of(block).get();
         for _ in 0..steps {
             let entry = table.entry(Slot(link));
             link = select_unpredictable(entry.block() == block, link, entry.chain.get());
@@ -119,7 +125,7 @@ impl Index {
 
     #[inline]
     pub fn prefetch_at(&self, table: &SlotTable, bucket: usize, depth: usize) {
-        let mut link = *self.head(bucket.min(self.buckets - 1));
+        let mut link = self.head(bucket.min(self.buckets - 1)).get();
         for _ in 0..depth {
             // The unused entry 0 links to itself, which saves a branch that cannot be predicted.
             link = table.entry(Slot(link)).chain.get();
@@ -158,17 +164,17 @@ impl Index {
     #[inline]
     fn link(&mut self, table: &SlotTable, slot: Slot) {
         let entry = table.entry(slot);
-        let head = self.head_mut(self.bucket_of(entry.block()));
-        entry.chain.set(std::mem::replace(head, slot.0));
+        let head = self.head_of(entry.block());
+        entry.chain.set(head.get());
+        head.set(slot.0);
     }
 
     /// Makes whatever links to `slot` link to `target`.
     #[inline]
     fn redirect(&mut self, table: &SlotTable, slot: Slot, target: u32) {
         let bucket = self.bucket_of(table.entry(slot).block());
-        if *self.head(bucket) == slot.0 {
-            *self.head_mut(bucket) = target;
-            return;
+        if self.head(bucket).get() == slot.0 {
+            return self.head(bucket).set(target);
         }
         let before = self
             .chain(table, bucket)
@@ -194,7 +200,8 @@ impl Index {
     }
 
     fn relink(&mut self, table: &SlotTable, bucket: usize) {
-        let mut link = std::mem::take(self.head_mut(bucket));
+        let mut link = self.head(bucket).get();
+        self.head(bucket).set(0);
         while let Some(slot) = Slot::from_link(link) {
             link = table.entry(slot).chain.get();
             self.link(table, slot);
@@ -204,7 +211,7 @@ impl Index {
     fn fit_chunks(&mut self) {
         while self.chunks.len() << self.chunk_shift < self.buckets {
             self.chunks
-                .push(vec![0; 1 << self.chunk_shift].into_boxed_slice());
+                .push(bytemuck::zeroed_slice_box(1 << self.chunk_shift));
         }
     }
 }

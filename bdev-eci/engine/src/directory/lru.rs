@@ -57,6 +57,17 @@ impl Lru {
         }
     }
 
+    /// Adds slots that were used before all but the overdue.
+    pub fn prepend(&mut self, table: &SlotTable, older: List) {
+        let newer = std::mem::replace(&mut self.recent, older);
+        self.recent.append(table, newer);
+    }
+
+    /// Adds slots that were used after all others.
+    pub fn append(&mut self, table: &SlotTable, newer: List) {
+        self.recent.append(table, newer);
+    }
+
     pub fn has_candidates(&self) -> bool {
         self.recent.len > 0
     }
@@ -79,15 +90,27 @@ impl Lru {
 }
 
 #[derive(Default)]
-struct List {
+pub(super) struct List {
     newest: u32,
     oldest: u32,
     len: usize,
 }
 
 impl List {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn append(&mut self, table: &SlotTable, newer: List) {
+        if newer.len > 0 {
+            self.join(table, self.newest, newer.oldest);
+            self.newest = newer.newest;
+            self.len += newer.len;
+        }
+    }
+
     #[inline]
-    fn push_newest(&mut self, table: &SlotTable, slot: Slot) {
+    pub fn push_newest(&mut self, table: &SlotTable, slot: Slot) {
         let older = self.newest;
         self.join(table, older, slot.0);
         self.join(table, slot.0, 0);

@@ -4,6 +4,7 @@
 
 mod index;
 mod lru;
+mod rebuild;
 mod slots;
 mod table;
 
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use index::Index;
 use lru::Lru;
+pub(crate) use rebuild::Rebuild;
 pub use slots::Slots;
 pub(crate) use table::{Entry, prefetch};
 pub use table::{Flags, SlotTable};
@@ -136,7 +138,7 @@ impl Directory {
     }
 
     /// Steps through the slots that are not overdue, from least to most recently used.
-    pub(crate) fn after(&self, previous: Option<Slot>) -> Option<Slot> {
+    fn after(&self, previous: Option<Slot>) -> Option<Slot> {
         self.lru.after(&self.table, previous)
     }
 
@@ -145,13 +147,16 @@ impl Directory {
         self.overdue().next().or_else(|| self.after(None))
     }
 
+    /// Steps on from [`Directory::oldest`] through all slots, the overdue first.
+    pub(crate) fn newer(&self, slot: Slot) -> Option<Slot> {
+        let entry = self.table.entry(slot);
+        let last_overdue = || entry.has(Flags::OVERDUE).then(|| self.after(None))?;
+        Slot::from_link(entry.newer.get()).or_else(last_overdue)
+    }
+
     /// The slots that are not overdue, from least to most recently used.
     pub(crate) fn by_age(&self) -> impl Iterator<Item = Slot> {
         std::iter::successors(self.after(None), |&slot| self.after(Some(slot)))
-    }
-
-    pub(crate) fn reserve(&mut self, entries: u64) {
-        self.index.reserve(entries as usize);
     }
 
     /// Prefetches what finding and using `blocks` takes. That is a few cache misses in a row for

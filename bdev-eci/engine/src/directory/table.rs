@@ -1,6 +1,6 @@
 //! What RAM holds about each slot of the SSD.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use bytemuck::Zeroable;
@@ -12,7 +12,8 @@ use crate::units::{Block, Slot};
 ///
 /// Only the volume that owns a slot touches its entry, and slots change hands by message, which
 /// orders the accesses. The atomics are therefore plain loads and stores, there to make the sharing
-/// safe. Zeroed memory is a valid empty table, so pages cost RAM only once they are used.
+/// safe. Only the threads that rebuild the table contend for entries, with [`Entry::claim`].
+/// Zeroed memory is a valid empty table, so pages cost RAM only once they are used.
 pub struct SlotTable {
     entries: Box<[Entry]>,
     /// The valid sectors of slots that are [`Flags::PARTIAL`].
@@ -45,6 +46,10 @@ impl SlotTable {
     #[inline]
     pub(crate) fn entry(&self, slot: Slot) -> &Entry {
         &self.entries[slot.0 as usize]
+    }
+
+    pub(super) fn full_mask(&self) -> Mask {
+        self.full
     }
 
     /// The sectors of the block that the slot holds.
@@ -122,8 +127,34 @@ impl Entry {
     }
 
     #[inline]
+    pub fn prefetch_in_bulk(&self) {
+        prefetch_in_bulk(&self.word);
+        prefetch_in_bulk(&self.older);
+    }
+
+    #[inline]
     pub fn reset(&self, block: Block, flags: Flags) {
         self.word.store(block.0 | flags.0, Relaxed);
+    }
+
+    /// Takes a vacant entry, which other threads may want too. `flags` is not empty.
+    #[inline]
+    pub fn claim(&self, block: Block, flags: Flags) -> bool {
+        let word = block.0 | flags.0;
+        self.word
+            .compare_exchange(0, word, Acquire, Relaxed)
+            .is_ok()
+    }
+
+    /// Ends a claim.
+    #[inline]
+    pub fn vacate(&self) {
+        self.word.store(0, Release);
+    }
+
+    /// Writes to the entry without changing it, whoever has it.
+    pub fn touch(&self) {
+        let _ = self.word.compare_exchange(0, 0, Relaxed, Relaxed);
     }
 
     #[inline]
@@ -179,18 +210,37 @@ impl Field {
     pub fn set(&self, value: u32) {
         self.0.store(value, Relaxed);
     }
+
+    #[inline]
+    pub fn swap(&self, value: u32) -> u32 {
+        self.0.swap(value, Relaxed)
+    }
 }
 
 /// Starts to load `value` into the processor's cache.
 #[inline]
 pub(crate) fn prefetch<T>(value: &T) {
+    prefetch_to(value, false);
+}
+
+/// The same for one of hundreds. The second level of the cache can wait for more lines at once.
+#[inline]
+pub(super) fn prefetch_in_bulk<T>(value: &T) {
+    prefetch_to(value, true);
+}
+
+#[inline(always)]
+fn prefetch_to<T>(value: &T, second_level: bool) {
     #[cfg(target_arch = "x86_64")]
     #[allow(unsafe_code)]
     // SAFETY: SSE is part of x86-64, and a prefetch neither faults nor changes memory.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+        use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
+        match second_level {
+            false => _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast()),
+            true => _mm_prefetch::<_MM_HINT_T1>(std::ptr::from_ref(value).cast()),
+        }
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = value;
+    let _ = (value, second_level);
 }

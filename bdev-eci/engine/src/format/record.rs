@@ -48,8 +48,15 @@ impl Record {
         bytes
     }
 
-    /// `None` if the record makes no sense in a cache of `slots` slots.
+    /// The block of a [`Kind::Dirty`] record, without a look at the rest.
     #[inline]
+    pub fn dirty_block(bytes: &[u8]) -> Option<Block> {
+        let head = bytes.first_chunk()?;
+        block(head).filter(|_| head[0] == Kind::Dirty as u8)
+    }
+
+    /// `None` if the record makes no sense in a cache of `slots` slots.
+    #[inline(always)]
     pub fn decode(bytes: &[u8], slots: u32) -> Option<Record> {
         let (head, mask) = bytes.split_first_chunk::<15>()?;
         let kind = match head[0] {
@@ -60,20 +67,28 @@ impl Record {
         };
         let record = Record {
             kind,
-            block: Block(bytemuck::pod_read_unaligned::<u64>(&head[..8]) >> 8 & (u64::MAX >> 16)),
+            block: block(head.first_chunk()?)?,
             slot: Slot(bytemuck::pod_read_unaligned(&head[7..11])),
             checksum: bytemuck::pod_read_unaligned(&head[11..]),
-            mask: Mask(
-                mask.iter()
+            mask: Mask(match mask {
+                &[byte] => byte.into(),
+                _ => mask
+                    .iter()
                     .rev()
                     .fold(0, |mask, &byte| mask << 8 | u128::from(byte)),
-            ),
+            }),
         };
         let maps = matches!(kind, Kind::Dirty | Kind::Clean);
         let slot_fits = match maps {
             true => (1..=slots).contains(&record.slot.0) && !record.mask.is_empty(),
             false => record.slot.0 == 0,
         };
-        (slot_fits && record.block.0 < Block::LIMIT).then_some(record)
+        slot_fits.then_some(record)
     }
+}
+
+#[inline]
+fn block(head: &[u8; 8]) -> Option<Block> {
+    let number = u64::from_le_bytes(*head) >> 8 & (u64::MAX >> 16);
+    (number < Block::LIMIT).then_some(Block(number))
 }

@@ -1,9 +1,13 @@
 //! Reads a cache from its SSD. Nothing here writes, so `inspect` uses it too.
 
+mod chain;
+mod feed;
 mod header;
 mod replay;
 
 use std::ops::Deref;
+
+use futures::channel::oneshot;
 
 pub use header::Contents;
 pub(crate) use header::{Header, read_header, survey};
@@ -18,6 +22,7 @@ use crate::shard::Shard;
 use crate::units::format_size;
 
 const READ_ATTEMPTS: u32 = 3;
+const JOIN_POLL_NS: u64 = 200_000;
 
 /// Why a device could not be opened as a cache.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -62,6 +67,9 @@ pub(crate) trait Source {
     /// Lets the reads that were started get under way before a long computation.
     async fn pause(&self);
 
+    /// Waits for the result of a job that a crew has started.
+    async fn join<T>(&self, job: oneshot::Receiver<T>) -> T;
+
     async fn read(&self, offset_bytes: u64, len_bytes: usize) -> Result<Self::Bytes, OpenError> {
         for _ in 0..READ_ATTEMPTS {
             if let Ok(bytes) = self.finish(self.start(offset_bytes, len_bytes).await).await {
@@ -104,5 +112,15 @@ impl<'a, H: Host> Source for Online<'a, H> {
 
     async fn pause(&self) {
         self.shard.tasks.yield_turn().await;
+    }
+
+    async fn join<T>(&self, mut job: oneshot::Receiver<T>) -> T {
+        // No other thread can wake a reactor's task.
+        loop {
+            match job.try_recv().expect("a job ends") {
+                Some(result) => return result,
+                None => self.shard.sleep(JOIN_POLL_NS).await,
+            }
+        }
     }
 }

@@ -49,7 +49,7 @@ impl<H: Host> Volume<H> {
             )
         };
         let mut buckets = 0..;
-        let listed = self.write_chain(chain, |partition, chain| {
+        let listed = self.write_chains([chain], |partition, [chain]| {
             partition.dirty > 0
                 && buckets.by_ref().take(VISITS_PER_TURN).all(|bucket| {
                     partition.directory.prefetch_buckets_ahead(bucket);
@@ -64,50 +64,66 @@ impl<H: Host> Volume<H> {
         });
         let listed = listed.await;
         self.partition.borrow_mut().directory.set_scanned(false);
+        let [listed] = listed?;
         self.partition
             .borrow_mut()
             .journal
-            .replace_checkpoint(listed?, first);
+            .replace_checkpoint(listed, first);
         self.commit_root().await
     }
 
-    /// Lists the clean blocks, oldest first, for a warm restart. Nothing else is running.
-    pub(super) async fn save_warm(&self) -> Result<(), IoError> {
-        let (chain, mut cursor) = (self.partition.borrow().journal.new_chain(true), None);
-        let listed = self.write_chain(chain, |partition, chain| {
+    /// Lists the blocks, oldest first, for a warm and quick restart: the clean ones, and the dirty
+    /// ones as a checkpoint if that shortens the journal. Nothing else is running.
+    pub(super) async fn save_lists(&self) -> Result<(), IoError> {
+        let (chains, shortens, mut cursor) = {
+            let partition = self.partition.borrow();
+            let chains = [false, true].map(|warm| partition.journal.new_chain(warm));
+            let shortens = partition.journal.len() > partition.dirty;
+            (chains, shortens, partition.directory.oldest())
+        };
+        let listed = self.write_chains(chains, |partition, [checkpoint, warm]| {
             (0..16 * VISITS_PER_TURN).all(|_| {
-                cursor = partition.directory.after(cursor);
                 let Some(slot) = cursor else { return false };
                 if !partition.entry(slot).has(Flags::DIRTY) {
-                    chain.append(&self.layout, &partition.record(Kind::Clean, slot));
+                    warm.append(&self.layout, &partition.record(Kind::Clean, slot));
+                } else if shortens {
+                    checkpoint.append(&self.layout, &partition.record(Kind::Dirty, slot));
                 }
+                cursor = partition.directory.newer(slot);
                 true
             })
         });
-        let listed = listed.await?;
-        self.partition.borrow_mut().journal.replace_warm(listed);
+        let [checkpoint, warm] = listed.await?;
+        let Partition { journal, dirty, .. } = &mut *self.partition.borrow_mut();
+        if shortens {
+            debug_assert_eq!(checkpoint.len(), *dirty);
+            journal.replace_checkpoint(checkpoint, journal.log.end());
+        }
+        journal.replace_warm(warm);
         Ok(())
     }
 
-    /// Calls `list` once a turn until it has no more, and makes the chain durable, along with the
-    /// log so far. No root leads to the chain yet, so a failure leaves nothing behind.
-    async fn write_chain(
+    /// Calls `list` once a turn until it has no more, and makes the chains durable, along with the
+    /// log so far. No root leads to them yet, so a failure leaves nothing behind.
+    async fn write_chains<const N: usize>(
         &self,
-        mut chain: Chain,
-        mut list: impl FnMut(&Partition, &mut Chain) -> bool,
-    ) -> Result<Chain, IoError> {
+        mut chains: [Chain; N],
+        mut list: impl FnMut(&Partition, &mut [Chain; N]) -> bool,
+    ) -> Result<[Chain; N], IoError> {
         let shared = self.partition.borrow().journal.shared.clone();
         let failures = self.ssd.flush_failures();
         let written = async {
             loop {
-                let more = list(&self.partition.borrow(), &mut chain);
-                if !more || chain.unsettled() >= RECORDS_PER_WRITE {
-                    let pieces =
-                        chain.render(&self.layout, &shared.segments, self.ssd.sector_bytes)?;
-                    let result = self.ssd.write_pieces(&self.shard, &pieces).await;
-                    self.note_metadata(&pieces, result);
-                    result?;
-                    chain.settle(&self.layout, chain.end());
+                let more = list(&self.partition.borrow(), &mut chains);
+                for chain in &mut chains {
+                    if !more || chain.unsettled() >= RECORDS_PER_WRITE {
+                        let pieces =
+                            chain.render(&self.layout, &shared.segments, self.ssd.sector_bytes)?;
+                        let result = self.ssd.write_pieces(&self.shard, &pieces).await;
+                        self.note_metadata(&pieces, result);
+                        result?;
+                        chain.settle(&self.layout, chain.end());
+                    }
                 }
                 if !more {
                     break;
@@ -115,7 +131,7 @@ impl<H: Host> Volume<H> {
                 self.shard.tasks.yield_turn().await;
             }
             self.commit_root().await?;
-            // A flush that failed meanwhile may have taken the chain's pages with it.
+            // A flush that failed meanwhile may have taken the chains' pages with it.
             if self.ssd.flush_failures() == failures {
                 Ok(())
             } else {
@@ -123,9 +139,10 @@ impl<H: Host> Volume<H> {
             }
         };
         match written.await {
-            Ok(()) => Ok(chain),
+            Ok(()) => Ok(chains),
             Err(error) => {
-                shared.segments.give_back(chain.into_segments());
+                let segments = chains.into_iter().flat_map(Chain::into_segments);
+                shared.segments.give_back(segments);
                 Err(error)
             }
         }

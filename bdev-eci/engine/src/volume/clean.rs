@@ -192,15 +192,17 @@ impl<H: Host> Volume<H> {
                 }
             }
         }
-        let stalled = match batch.is_empty() {
+        let cleaned = match batch.is_empty() {
             true => None,
-            false => Some(self.clean(batch).await.is_stalled()),
+            false => Some(self.clean(batch).await),
         };
         if self.commit_all().await.is_err() {
-            Some(true)
-        } else {
-            stalled
+            return Some(true);
         }
+        // Blocks that cannot be found start no I/O, and would keep the reactor here for good.
+        cleaned
+            .filter(|cleaned| cleaned.saved > 0 || !cleaned.unsaved.is_empty())
+            .map(|cleaned| cleaned.is_stalled())
     }
 
     /// Cleans the sweep's next batch, with the same answer.

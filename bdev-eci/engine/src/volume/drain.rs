@@ -9,14 +9,21 @@ use crate::units::{Block, format_size};
 
 /// Laps over the disk that save nothing, after which a drain gives up.
 const ATTEMPTS: u32 = 3;
+/// Laps that find none of the dirty blocks. A few may miss one that the cleaner is looking at.
+const EMPTY_LAPS_MAX: u32 = 1000;
 const RANGES_KEPT: usize = 4096;
 const RANGES_SHOWN: usize = 32;
 
 /// Why a drain ended with dirty data.
 #[derive(Debug)]
 pub(crate) enum Unsaved {
-    Sectors { count: u64, first: Vec<Range<u64>> },
+    Sectors {
+        count: u64,
+        first: Vec<Range<u64>>,
+    },
     Journal,
+    /// Recovery believes a list that passes its checksums, and one entry of a block hides another.
+    Hidden,
     Flush,
     Stopped,
 }
@@ -44,6 +51,7 @@ impl fmt::Display for Unsaved {
             Unsaved::Journal => {
                 f.write_str("the data is on the HDD, but the SSD could not be written to say so")
             }
+            Unsaved::Hidden => f.write_str("the SSD's metadata names a dirty block twice"),
             Unsaved::Flush => f.write_str("the HDD could not be flushed"),
             Unsaved::Stopped => f.write_str("the volume was stopped first"),
         }
@@ -67,7 +75,7 @@ impl<H: Host> Volume<H> {
         if self.stopping.get() {
             return Err(Unsaved::Stopped);
         }
-        let mut attempts = 0;
+        let (mut attempts, mut empty_laps) = (0, 0);
         while self.partition.borrow().dirty > 0 || self.reserved.get() > 0 {
             let (mut saved, mut unretired, mut count) = (0, false, 0);
             let (mut first, mut cursor) = (Vec::<Range<u64>>::new(), Some(Block(0)));
@@ -102,6 +110,10 @@ impl<H: Host> Volume<H> {
                 }
                 self.shard.sleep(SECOND_NS / 10).await;
             } else if saved == 0 {
+                empty_laps += u32::from(self.reserved.get() == 0);
+                if empty_laps == EMPTY_LAPS_MAX {
+                    return Err(Unsaved::Hidden);
+                }
                 // Writes that began before the drain are still on their way.
                 self.shard.sleep(SECOND_NS / 1000).await;
             }

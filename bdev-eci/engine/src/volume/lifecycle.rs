@@ -130,12 +130,11 @@ impl<H: Host> Volume<H> {
             let partition = self.partition.borrow();
             partition.journal.len() > 2 * partition.dirty
         };
-        if superfluous {
-            self.checkpoint().await?;
-        }
         // Clean copies of writes that a failed flush may have lost would hide the loss for a while.
         if warm && self.hdd.flush_failures() == 0 {
-            self.save_warm().await?;
+            self.save_lists().await?;
+        } else if superfluous {
+            self.checkpoint().await?;
         }
         {
             let root = &mut self.partition.borrow_mut().journal.root;

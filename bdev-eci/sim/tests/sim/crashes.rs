@@ -270,6 +270,33 @@ fn a_clean_stop_restarts_warm_but_only_once() {
     assert!(sim.stop(true).dirty.is_empty() && disk_has(&sim, "a", 0, 64 * KIB, 1));
 }
 
+#[test]
+fn a_clean_stop_leaves_one_record_for_each_dirty_block_and_can_be_cut_anywhere() {
+    let check = |sim: &mut Sim| {
+        boot(sim, &["a"]);
+        expect(sim, "a", 0, 20 * BLOCK, 2);
+        expect(sim, "a", 20 * BLOCK, 280 * BLOCK, 1);
+    };
+    for events in 0.. {
+        let mut sim = running(&["a"]);
+        put(&mut sim, "a", 0, 300 * BLOCK, 1);
+        put_flushed(&mut sim, "a", 0, 20 * BLOCK, 2);
+        expect(&mut sim, "a", 8 * MIB, 300 * BLOCK, 0);
+        let mut seen = 0..;
+        let stopped = sim.stop_unless(false, || seen.next() == Some(events));
+        sim.cut_power();
+        let volume = inspect(&sim, true).unwrap().volumes.remove(0);
+        check(&mut sim);
+        if stopped.is_some() {
+            assert_eq!(
+                (volume.journal_records, volume.cached_bytes),
+                (300, 600 * BLOCK)
+            );
+            return assert!(events > 10);
+        }
+    }
+}
+
 /// Open-CAS/open-cas-linux#537.
 #[test]
 fn a_start_reads_what_is_cached_whatever_the_size_of_the_device() {

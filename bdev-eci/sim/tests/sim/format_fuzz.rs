@@ -1,12 +1,19 @@
 //! The readers of the superblock, the roots and the journal, on input made to get past their
 //! checksums. They may refuse it or believe it, but never panic or hang.
 
+use std::time::Duration;
+
 use eci_engine::checksum::crc32c;
+use eci_engine::rpc::RpcError;
 use eci_sim::{Disk, Sim};
 use fastrand::Rng;
 use serde_json::json;
 
 use crate::rig::*;
+
+/// Where a root has the heads of its chains.
+const LOG: u64 = 144;
+const WARM: u64 = 176;
 
 fn mix(state: u64, value: u64) -> u64 {
     let mut x = (state ^ value).wrapping_add(0x9e37_79b9_7f4a_7c15);
@@ -44,19 +51,22 @@ fn forge_sector(rng: &mut Rng, ssd: &mut Disk, copies: &[u64], range: std::ops::
         .for_each(|&offset_bytes| ssd.poke(offset_bytes, &sector));
 }
 
-/// Changes the first page of the first volume's log, and seals it again as docs/format.md says.
-fn forge_page(rng: &mut Rng, ssd: &mut Disk, root: u64) {
-    let (mut page, mut generation) = ([0; 4096], [0; 8]);
-    ssd.peek(FIRST_SEGMENT, &mut page);
-    ssd.peek(root + 144, &mut generation);
-    let seal = |page: &[u8; 4096]| {
-        (crc32c(&page[..4092]) ^ mix(u64::from_le_bytes(generation), 0) as u32).to_le_bytes()
-    };
+/// Changes the first page of the chain whose head is at `head`, and seals it again as
+/// docs/format.md says.
+fn forge_page(ssd: &mut Disk, head: u64, change: impl FnOnce(&mut [u8])) {
+    let (mut page, mut fields) = ([0; 4096], [0; 28]);
+    ssd.peek(head, &mut fields);
+    let generation = u64::from_le_bytes(fields[..8].try_into().unwrap());
+    let segment = u32::from_le_bytes(fields[24..].try_into().unwrap());
+    let offset_bytes = FIRST_SEGMENT + u64::from(segment) * 8192;
+    ssd.peek(offset_bytes, &mut page);
+    let seal =
+        |page: &[u8; 4096]| (crc32c(&page[..4092]) ^ mix(generation, 0) as u32).to_le_bytes();
     assert_eq!(seal(&page), page[4092..], "the format is not as documented");
-    mutate(rng, &mut page[..4088]);
+    change(&mut page[..4088]);
     let seal = seal(&page);
     page[4092..].copy_from_slice(&seal);
-    ssd.poke(FIRST_SEGMENT, &page);
+    ssd.poke(offset_bytes, &page);
 }
 
 fn sample(crashed: bool) -> Sim {
@@ -64,6 +74,7 @@ fn sample(crashed: bool) -> Sim {
     boot(&mut sim, &["a", "b"]);
     put_flushed(&mut sim, "a", 512, 300 * BLOCK, 1);
     put_flushed(&mut sim, "b", 0, 8 * BLOCK, 1);
+    expect(&mut sim, "a", 8 * MIB, 300 * BLOCK, 0);
     expect(&mut sim, "b", MIB, 8 * BLOCK, 0);
     if crashed {
         sim.cut_power();
@@ -85,7 +96,10 @@ fn forged_metadata_is_refused_or_served_without_a_panic() {
         match rng.u32(..5) {
             0 => forge_sector(&mut rng, &mut ssd, &[0, 8 * MIB - 4096], 8..48),
             1 | 2 => forge_sector(&mut rng, &mut ssd, &roots[round / 2 % 2], 24..272),
-            _ => forge_page(&mut rng, &mut ssd, roots[0][0]),
+            3 if round % 2 == 0 => {
+                forge_page(&mut ssd, roots[0][0] + WARM, |page| mutate(&mut rng, page))
+            }
+            _ => forge_page(&mut ssd, roots[0][0] + LOG, |page| mutate(&mut rng, page)),
         }
         sim.put_disk("ssd", ssd);
         let _ = inspect(&sim, round % 16 == 0).map(|inspection| inspection.to_string());
@@ -109,4 +123,28 @@ fn forged_metadata_is_refused_or_served_without_a_panic() {
         refused > 20 && served > 500,
         "{refused} refused, {served} served"
     );
+}
+
+#[test]
+fn a_warm_list_that_hides_dirty_blocks_fails_a_drain_and_stops_nothing() {
+    let mut sim = sample(false);
+    let root = root_pages(&sim, 0)[0];
+    forge_page(&mut sim.disk("ssd"), root + WARM, |page| {
+        for (record, block) in page.chunks_exact_mut(16).zip(0u64..) {
+            record[1..7].copy_from_slice(&block.to_le_bytes()[..6]);
+        }
+    });
+    boot(&mut sim, &["a", "b"]);
+    assert_says(
+        drain(&mut sim, "a"),
+        RpcError::IO,
+        &["names a dirty block twice"],
+    );
+    // Replacement now asks the cleaner for blocks that it cannot find.
+    for block in 0..800 {
+        expect(&mut sim, "a", 12 * MIB + block * BLOCK, BLOCK, 0);
+    }
+    sim.run_for(Duration::from_millis(100));
+    expect(&mut sim, "b", 0, 8 * BLOCK, 1);
+    assert!(sim.stop(false).errors.is_empty());
 }
