@@ -3,9 +3,9 @@
 //! Records are dealt out by hash bucket, so each job has its chains to itself and meets the records
 //! of a block in order. Slots are another matter: one may be freed by a record of one job and taken
 //! by a later record of another, which can run first. A record that finds its slot taken therefore
-//! waits for the next round, along with whatever follows for its block. The last round has one job.
-//! A slot that is still contested then goes to the later record, since the journal holds one that
-//! supersedes the earlier.
+//! waits for a second round, along with whatever follows for its block. What is left after that is
+//! applied by one thread, and a contested slot goes to the later record, since the journal holds
+//! one that supersedes the earlier.
 
 use std::ops::Range;
 
@@ -132,6 +132,7 @@ impl Batch<'_> {
                         ..*step
                     });
                 } else if step.slot.0 == 0 {
+                    // Retiring the block took no more than that.
                 } else if self.link(head, step) {
                     outcome.added += 1;
                 } else {
