@@ -17,7 +17,8 @@ use crate::vhost::Guests;
 use crate::{affinity, lock};
 
 /// How long a reactor goes on polling after a request or a completion. It covers an SSD's
-/// latency and a guest's time to send its next request.
+/// latency and a guest's time to send its next request. One that has no guest does not poll, which
+/// leaves its core to the threads that open a cache.
 const SPIN_NS: u64 = 250_000;
 
 /// How long a stopping reactor waits for a device that does not answer.
@@ -134,7 +135,7 @@ impl Reactor {
             let deferred = shard.poll();
 
             let now_ns = shard.host().devices.tick();
-            if busy {
+            if busy && !self.guests.is_empty() {
                 spin_until_ns = now_ns + SPIN_NS;
             }
             if let Some(stop_by_ns) = self.stop_by_ns {

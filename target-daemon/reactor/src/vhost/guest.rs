@@ -265,6 +265,10 @@ pub struct Guests {
 }
 
 impl Guests {
+    pub fn is_empty(&self) -> bool {
+        self.attached.is_empty()
+    }
+
     /// Gives each guest a turn, and `complete_io` a chance to finish it while its data is hot.
     /// True if a request was taken.
     #[inline]
