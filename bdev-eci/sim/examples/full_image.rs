@@ -27,8 +27,8 @@ struct Args {
     /// The share of the blocks that is written, and so dirty. The rest is read.
     #[arg(long, default_value_t = 0.5)]
     dirty: f64,
-    /// Writes dirty blocks again until they add up to this share of the cache. The journal is at
-    /// its longest just under each multiple of 0.5, where a checkpoint cuts it.
+    /// Writes dirty blocks again until they add up to this share of the cache. At 0.5 a
+    /// checkpoint starts. These devices are so fast that it lasts until about 1.
     #[arg(long, default_value_t = 0.0)]
     rewrite: f64,
     /// Ends with a power cut, which leaves only the dirty blocks, instead of a clean stop.

@@ -3,6 +3,7 @@
 //! The live target and `simulate` both use it. It costs [`ram_bytes_per_slot`].
 
 mod index;
+mod listing;
 mod lru;
 mod rebuild;
 mod slots;
@@ -11,6 +12,7 @@ mod table;
 use std::sync::Arc;
 
 use index::Index;
+pub(crate) use listing::Listing;
 use lru::Lru;
 pub(crate) use rebuild::Rebuild;
 pub use slots::Slots;

@@ -6,7 +6,7 @@
 use std::rc::Rc;
 
 use super::Volume;
-use crate::directory::Flags;
+use crate::directory::{Flags, Listing};
 use crate::format::chain::Chain;
 use crate::format::record::Kind;
 use crate::host::{Host, IoError};
@@ -72,26 +72,24 @@ impl<H: Host> Volume<H> {
         self.commit_root().await
     }
 
-    /// Lists the blocks, oldest first, for a warm and quick restart: the clean ones, and the dirty
-    /// ones as a checkpoint if that shortens the journal. Nothing else is running.
+    /// Lists the blocks, older ones first, for a warm and quick restart: the clean ones, and the
+    /// dirty ones as a checkpoint if that shortens the journal. Nothing else is running.
     pub(super) async fn save_lists(&self) -> Result<(), IoError> {
-        let (chains, shortens, mut cursor) = {
+        let (chains, shortens, mut listing) = {
             let partition = self.partition.borrow();
             let chains = [false, true].map(|warm| partition.journal.new_chain(warm));
             let shortens = partition.journal.len() > partition.dirty;
-            (chains, shortens, partition.directory.oldest())
+            (chains, shortens, Listing::new(&partition.directory))
         };
         let listed = self.write_chains(chains, |partition, [checkpoint, warm]| {
-            (0..16 * VISITS_PER_TURN).all(|_| {
-                let Some(slot) = cursor else { return false };
+            let mut add = |slot| {
                 if !partition.entry(slot).has(Flags::DIRTY) {
                     warm.append(&self.layout, &partition.record(Kind::Clean, slot));
                 } else if shortens {
                     checkpoint.append(&self.layout, &partition.record(Kind::Dirty, slot));
                 }
-                cursor = partition.directory.newer(slot);
-                true
-            })
+            };
+            (0..16 * VISITS_PER_TURN).all(|_| listing.step(&partition.directory, &mut add))
         });
         let [checkpoint, warm] = listed.await?;
         let Partition { journal, dirty, .. } = &mut *self.partition.borrow_mut();
