@@ -22,9 +22,9 @@ use std::sync::{Arc, mpsc};
 
 use futures::channel::oneshot;
 use futures::future::{FutureExt, LocalBoxFuture};
-use futures::lock::Mutex;
 use futures::stream::{FuturesUnordered, StreamExt};
 use serde_json::Value;
+use tokio::sync::{Mutex, MutexGuard};
 
 pub use self::handle::{AdminHandle, Inbox, StopReport, channel};
 use self::handle::{Event, stopping};
@@ -54,7 +54,8 @@ struct Control<R: Runtime, P: Platform> {
     dropped: Vec<Arc<AtomicU64>>,
     state: RefCell<State<R::Host>>,
     /// Held by whatever adds or removes a cache or a volume, and true once all have stopped.
-    /// Statistics and drains do without it.
+    /// Statistics and drains do without it. It is fair: a stop that overtook the news of a grown
+    /// disk would note the old size, and the volume would be refused afterwards.
     lock: Mutex<bool>,
 }
 
@@ -156,7 +157,7 @@ impl<R: Runtime, P: Platform> Control<R, P> {
         result
     }
 
-    async fn exclusive(&self) -> Result<futures::lock::MutexGuard<'_, bool>, RpcError> {
+    async fn exclusive(&self) -> Result<MutexGuard<'_, bool>, RpcError> {
         let stopped = self.lock.lock().await;
         if *stopped {
             Err(stopping())

@@ -96,6 +96,7 @@ impl Torture {
         let mut disk = self.sim.disk(&bdev);
         if disk.size_bytes() == served_bytes {
             let size_bytes = served_bytes + self.rng.u64(1..20) * u64::from(disk.sector_bytes);
+            tracing::debug!("{bdev} grows to {size_bytes}");
             disk.grow(size_bytes);
             self.vms[at].model.grow(size_bytes);
             self.sim

@@ -220,6 +220,28 @@ fn a_disk_grows_online_even_within_its_last_block() {
 }
 
 #[test]
+fn a_deletion_does_not_overtake_the_news_that_its_disk_has_grown() {
+    let mut sim = running(&["a"]);
+    put_flushed(&mut sim, "a", 0, BLOCK, 1);
+    let [first, _second] = ["x", "y"].map(|name| {
+        sim.add_disk(&format!("{name}-disk"), MIB, HDD_LATENCY);
+        sim.begin_call("bdev_eci_create", volume_params(name, json!({})))
+    });
+    let size_bytes = sim.disk("a-disk").size_bytes() + MIB;
+    sim.disk("a-disk").grow(size_bytes);
+    let bdev = "a-disk".into();
+    sim.begin_notify(DeviceEvent::Resized { bdev, size_bytes });
+    sim.run_until(|_| first.get().is_some());
+    sim.run_for(HDD_LATENCY);
+    sim.call("bdev_eci_delete", json!({"name": "a", "keep_dirty": true}))
+        .unwrap();
+
+    create(&mut sim, "a", json!({})).unwrap();
+    assert_eq!(sim.served_bytes("a"), Some(size_bytes));
+    expect(&mut sim, "a", 0, BLOCK, 1);
+}
+
+#[test]
 fn volumes_come_and_go_without_using_anything_up() {
     let mut sim = running(&["b"]);
     for stamp in 1..=100 {
