@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::harness::guest::Guest;
-use crate::harness::{MIB, Target, Variant, setting, wait_for, wait_until};
+use crate::harness::{MIB, Target, Variant, setting, wait_for};
 
 on_every_variant!(linux_uses_its_disk);
 
@@ -17,6 +17,7 @@ fn linux_uses_its_disk(variant: Variant) {
 
     keeps_a_file_system(&target, &mut guest);
     sees_its_disk_grow(&target, &mut guest);
+    is_woken_by_a_restart(&mut target, &mut guest);
     rides_out_restarts(&mut target, &mut guest);
 }
 
@@ -77,6 +78,25 @@ fn sees_its_disk_grow(target: &Target, guest: &mut Guest) {
     guest.run("dd if=/dev/vda bs=64k skip=1535 iflag=direct | cmp - /tmp/end");
 }
 
+/// A kill may come between a completion and its interrupt, and the guest then waits for another.
+fn is_woken_by_a_restart(target: &mut Target, guest: &mut Guest) {
+    let mut interrupts = || -> Vec<u64> {
+        let counts = guest.run("awk '/virtio.*-req/ { print $2 + $3 }' /proc/interrupts");
+        counts.lines().map(|n| n.trim().parse().unwrap()).collect()
+    };
+    target.kill();
+    let before = interrupts();
+    assert_eq!(before.len(), 2);
+    target.start();
+    wait_for("an interrupt on each idle queue", || {
+        let now = interrupts();
+        match now.iter().zip(&before).all(|(now, before)| now > before) {
+            true => Ok(()),
+            false => Err(format!("the counts went from {before:?} to {now:?}")),
+        }
+    });
+}
+
 /// Two loops in the guest write and read back, while the target is killed under them.
 fn rides_out_restarts(target: &mut Target, guest: &mut Guest) {
     // Each loop has 4 places of 128 KiB beyond the file system. A pass checks what was written there
@@ -116,5 +136,8 @@ fn rides_out_restarts(target: &mut Target, guest: &mut Guest) {
 fn await_writes(target: &Target) {
     let writes = || target.volume("linux").requests.write.duration.count();
     let goal = writes() + 150;
-    wait_until("the guest's loops to write", || writes() >= goal);
+    wait_for("the guest's loops to write", || match writes() {
+        count if count >= goal => Ok(()),
+        count => Err(format!("they have made {count} of {goal} writes")),
+    });
 }

@@ -19,13 +19,23 @@ const VIRTIO_BLK_F_FLUSH: u64 = 1 << 9;
 /// How long a stop waits for requests that a stuck device holds.
 const STOP_PATIENCE: Duration = Duration::from_secs(30);
 
-/// Runs `work` on the controller that this thread belongs to. SPDK names it after the controller.
+/// The controller that this thread belongs to. SPDK names the thread after it.
+///
+/// # Safety
+/// The caller holds vhost's lock.
+unsafe fn current() -> Option<*mut sys::spdk_vhost_dev> {
+    // SAFETY: the caller's promise, and this is an SPDK thread.
+    let controller =
+        unsafe { sys::spdk_vhost_dev_find(sys::spdk_thread_get_name(Thread::current().0)) };
+    (!controller.is_null()).then_some(controller)
+}
+
+/// Runs `work` on that controller.
 fn with_current<T>(work: impl FnOnce(*mut sys::spdk_vhost_dev) -> T) -> Option<T> {
     // SAFETY: a controller stays while the lock is held.
     unsafe {
         sys::spdk_vhost_lock();
-        let controller = sys::spdk_vhost_dev_find(sys::spdk_thread_get_name(Thread::current().0));
-        let result = (!controller.is_null()).then(|| work(controller));
+        let result = current().map(work);
         sys::spdk_vhost_unlock();
         result
     }
@@ -80,6 +90,26 @@ pub fn guests_can_flush() -> bool {
             unsafe { sys::rte_vhost_get_negotiated_features(vid, &mut features) };
             features & VIRTIO_BLK_F_FLUSH != 0
         })
+}
+
+/// Interrupts each queue of the guests that this thread serves, unless vhost is busy.
+pub fn interrupt_guests() {
+    // SAFETY: a controller stays while the lock is held, and a poller runs outside its own lock.
+    let sessions = unsafe {
+        if sys::spdk_vhost_trylock() != 0 {
+            return;
+        }
+        let listed = current().map(|controller| sessions(controller));
+        sys::spdk_vhost_unlock();
+        listed.unwrap_or_default()
+    };
+    for session in sessions.iter().filter(|session| session["started"] == true) {
+        let vid = session["vid"].as_i64().unwrap_or(-1) as i32;
+        for queue in 0..session["max_queues"].as_u64().unwrap_or(0) {
+            // SAFETY: a started session cannot end without this thread's help.
+            unsafe { sys::rte_vhost_vring_call_nonblock(vid, queue as u16) };
+        }
+    }
 }
 
 /// The controllers. Only the app thread adds and removes them, so there it needs no lock.

@@ -33,6 +33,7 @@ mod runtime;
 mod sys;
 mod thread;
 mod volume;
+mod wake;
 
 pub use app::{Error, Options, Started, start};
 pub use handle::Handle;

@@ -14,6 +14,7 @@ use serde_json::json;
 use crate::reactor::{self, Reactor};
 use crate::request::{self, BdevRequest};
 use crate::thread::Thread;
+use crate::wake::Wake;
 use crate::{controller, intake, json, module, sys};
 
 /// It lives from `register` until `on_destructed`, and is the bdev's context and I/O device.
@@ -33,6 +34,7 @@ struct Channel {
     local: Cell<bool>,
     /// Whether its guest may not know that it has to flush.
     durable: Cell<bool>,
+    wake: Wake,
 }
 
 /// What a request carries to another reactor, in its `driver_ctx`.
@@ -238,7 +240,8 @@ extern "C" fn create_channel(volume: *mut c_void, channel: *mut c_void) -> c_int
     let thread = Thread::current();
     let serves_guest = controller::is_current();
     // SAFETY: SPDK has allocated the size that `register` asked for. vhost holds its
-    // controller's lock now, so the question to it must wait for a message.
+    // controller's lock now, so the question to it must wait for a message. The channel stays
+    // until `destroy_channel`.
     unsafe {
         channel.cast::<Channel>().write(Channel {
             thread,
@@ -246,16 +249,21 @@ extern "C" fn create_channel(volume: *mut c_void, channel: *mut c_void) -> c_int
             volume: facts.id,
             local: Cell::new(false),
             durable: Cell::new(serves_guest),
+            wake: Wake::new(),
         });
         if serves_guest {
             controller::move_to(owner.core);
             sys::spdk_thread_send_msg(thread.0, Some(ask_guest), channel);
+            (*channel.cast::<Channel>()).wake.start();
         }
     }
     0
 }
 
-extern "C" fn destroy_channel(_volume: *mut c_void, _channel: *mut c_void) {}
+extern "C" fn destroy_channel(_volume: *mut c_void, channel: *mut c_void) {
+    // SAFETY: SPDK passes what `create_channel` wrote, on the same thread.
+    unsafe { &*channel.cast::<Channel>() }.wake.stop();
+}
 
 #[inline(always)]
 fn op(kind: sys::spdk_bdev_io_type) -> Option<Op> {
